@@ -1,0 +1,1 @@
+"""Components, samples and expression analysis. Internal: import from ``pyomo_solpath``."""

@@ -1,0 +1,185 @@
+"""The constraints that a modeller declares on uncertain data."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any, ClassVar
+
+from pyomo.core.base.component import ModelComponentFactory
+from pyomo.core.expr import EqualityExpression, RangedExpression
+from pyomo.core.expr.numvalue import value
+
+from pyomo_solpath import _checks
+from pyomo_solpath.errors import ModelError
+from pyomo_solpath.modeling.pyomo_bases import (
+    GuardedConstraint,
+    GuardedConstraintData,
+    is_scalar_index,
+)
+
+
+class DeclaredData(GuardedConstraintData):
+    """One declared inequality. ``relation`` reads it; solvers cannot while it is active."""
+
+    __slots__ = ()
+
+    def guard(self) -> None:
+        if self.active:
+            raise ModelError(
+                f"{self.parent_component().kind} '{self.name}' cannot be read as an ordinary "
+                "constraint. Call solpath.solve(model), or apply a transformation such as "
+                "TransformationFactory('solpath.ellipsoid') before using another solver."
+            )
+
+    def set_value(self, expr: Any) -> None:
+        component = self.parent_component()
+        if _is_equality(expr):
+            raise ModelError(
+                f"{component.kind} '{self.name}' is an equality, which cannot be certified from "
+                "samples. Write an inequality or a range, or solve the equality for a recourse "
+                "variable and substitute it."
+            )
+        if component is self:
+            component.register_scalar()
+        super().set_value(expr)
+
+
+def _is_equality(expr: Any) -> bool:
+    ends = expr.args if isinstance(expr, RangedExpression) else expr
+    if isinstance(ends, tuple | list) and len(ends) == 3:
+        low, _, high = ends
+        numeric = _checks.is_number(low) and _checks.is_number(high)
+        return bool(low == high) if numeric else low is high and low is not None
+    return isinstance(expr, EqualityExpression | tuple)
+
+
+class Declared(GuardedConstraint):
+    kind: ClassVar[str]
+    scalar_class: ClassVar[type]
+
+    def __new__(cls, *sets: Any, **keywords: Any) -> Any:
+        # Copying and unpickling call __new__ without arguments on the concrete class.
+        if "kind" not in vars(cls):
+            return object.__new__(cls)
+        return object.__new__(cls.scalar_class if is_scalar_index(sets) else cls.indexed_class)
+
+    def __init__(self, *sets: Any, **keywords: Any) -> None:
+        if isinstance(self, DeclaredData):
+            DeclaredData.__init__(self, component=self)
+        GuardedConstraint.__init__(self, *sets, entry_class=DeclaredData, **keywords)
+
+    def construct(self, data: Any = None) -> None:
+        super().construct(data)
+        for entry in self.values():
+            self.terms(entry)
+
+    def add(self, index: Any, expr: Any) -> Any:
+        self[index] = expr
+        return self[index] if index in self else None  # noqa: SIM401
+
+    def _setting(self, setting: Any, entry: Any) -> Any:
+        """The value for one index of a setting that may be a mapping, a Param or a rule."""
+        index = entry.index()
+        if hasattr(setting, "is_indexed") and not setting.is_indexed():
+            return value(setting)
+        if hasattr(setting, "is_expression_type") and not hasattr(setting, "index_set"):
+            return value(setting)
+        if isinstance(setting, Mapping) or hasattr(setting, "is_indexed"):
+            return self._setting(setting[index], entry) if index in setting else None
+        if callable(setting):
+            parts = () if index is None else index if isinstance(index, tuple) else (index,)
+            return self._setting(setting(self.parent_block(), *parts), entry)
+        return setting
+
+
+class _Probabilistic(Declared):
+    def __init__(self, *sets: Any, probability: Any = None, **keywords: Any) -> None:
+        self.probability = probability
+        super().__init__(*sets, **keywords)
+
+    def probability_of(self, entry: Any) -> float:
+        setting = self._setting(self.probability, entry)
+        return _checks.probability(setting, f"The probability of {self.kind} '{entry.name}'")
+
+    def terms(self, entry: Any) -> str:
+        return f"P >= {self.probability_of(entry):g}"
+
+
+@ModelComponentFactory.register("Inequalities that each hold with a stated probability.")
+class ChanceConstraint(_Probabilistic):
+    """Each index holds, on its own, with at least ``probability``.
+
+    A ranged inequality is one event. ``probability`` is a number or a Param, or a dict or rule
+    that gives one for each index.
+    """
+
+    kind = "ChanceConstraint"
+
+
+@ModelComponentFactory.register("Inequalities that hold together with a stated probability.")
+class JointChanceConstraint(_Probabilistic):
+    """All indices hold together with at least ``probability``, a number or a scalar Param."""
+
+    kind = "JointChanceConstraint"
+
+    def terms(self, entry: Any) -> str:
+        return f"jointly, {super().terms(entry)}"
+
+
+@ModelComponentFactory.register("Inequalities that hold in expectation.")
+class ExpectationConstraint(Declared):
+    """The inequality holds in expectation.
+
+    ``bounds=(lo, hi)`` states the range of the side that holds the uncertainty, which allows a
+    finite-sample guarantee. A dict or a rule gives one pair for each index.
+    """
+
+    kind = "ExpectationConstraint"
+
+    def __init__(self, *sets: Any, bounds: Any = None, **keywords: Any) -> None:
+        self.bounds = bounds
+        super().__init__(*sets, **keywords)
+
+    def bounds_of(self, entry: Any) -> tuple[float, float] | None:
+        pair = self._setting(self.bounds, entry)
+        if pair is None:
+            return None
+        if isinstance(pair, tuple | list):
+            pair = tuple(self._setting(end, entry) for end in pair)
+        return _checks.number_pair(pair, f"The bounds of {self.kind} '{entry.name}'")
+
+    def terms(self, entry: Any) -> str:
+        bounds = self.bounds_of(entry)
+        return "on average" + (f", within {bounds}" if bounds else "")
+
+
+class ScalarChanceConstraint(DeclaredData, ChanceConstraint):
+    __init__ = ChanceConstraint.__init__
+
+
+class ScalarJointChanceConstraint(DeclaredData, JointChanceConstraint):
+    __init__ = JointChanceConstraint.__init__
+
+
+class ScalarExpectationConstraint(DeclaredData, ExpectationConstraint):
+    __init__ = ExpectationConstraint.__init__
+
+
+class IndexedChanceConstraint(ChanceConstraint):
+    pass
+
+
+class IndexedJointChanceConstraint(JointChanceConstraint):
+    pass
+
+
+class IndexedExpectationConstraint(ExpectationConstraint):
+    pass
+
+
+ChanceConstraint.scalar_class = ScalarChanceConstraint
+ChanceConstraint.indexed_class = IndexedChanceConstraint
+JointChanceConstraint.scalar_class = ScalarJointChanceConstraint
+JointChanceConstraint.indexed_class = IndexedJointChanceConstraint
+ExpectationConstraint.scalar_class = ScalarExpectationConstraint
+ExpectationConstraint.indexed_class = IndexedExpectationConstraint

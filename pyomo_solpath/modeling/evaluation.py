@@ -1,0 +1,182 @@
+"""Values of an event's rows over samples and candidate solutions, in NumPy."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+
+from pyomo_solpath.modeling.affine import NotAffine, split
+from pyomo_solpath.modeling.problem import Event
+from pyomo_solpath.modeling.table import Columns
+from pyomo_solpath.modeling.tape import Tape
+from pyomo_solpath.modeling.walk import Expr, uncertain_in
+
+RELATIVE_TOLERANCE = 1e-7
+"""A row holds if g is at most this share of the summed sizes of its terms..."""
+SPREAD_TOLERANCE = 1e-5
+"""...but never more than this share of its standard deviation, so an offset hides nothing."""
+_ROUND_OFF = 1e-14
+_TAPE_CELLS = 4_000_000
+
+Values = Callable[[np.ndarray], np.ndarray]
+"""From samples (rows × the event's columns) to g (rows × candidates)."""
+
+
+def _stack(items: list[Any], shape: tuple[int, ...]) -> np.ndarray:
+    stacked = np.empty((len(items), *shape))
+    for position, item in enumerate(items):
+        stacked[position] = item
+    return stacked
+
+
+class _Row:
+    """One row g: a matrix product where it is affine in the samples, else a Tape."""
+
+    def __init__(self, g: Expr, event: Event, inputs: Mapping[int, int], column_of: Columns):
+        def local(entry: Any) -> int:
+            return int(np.searchsorted(event.columns, column_of(entry)))
+
+        try:
+            parts = split(g, column_of)
+            self.affine = not parts.maxima
+        except NotAffine:
+            self.affine = False
+        if self.affine:
+            columns = sorted(parts.coefficients)
+            self.tape = Tape([*map(parts.coefficients.get, columns), parts.constant], inputs)
+        else:
+            columns = list(column_of.of(uncertain_in([g])))
+            self.tape = Tape([g], inputs, local)
+        whole = len(columns) == len(event.columns)
+        self.columns = slice(None) if whole else np.searchsorted(event.columns, columns)
+
+    def at(self, x: np.ndarray, typical: np.ndarray) -> tuple[Values, np.ndarray]:
+        """g for the candidates in the columns of ``x``, and the summed size of its terms."""
+        if not self.affine:
+            sizes = self.tape.with_magnitudes(x, typical[:32].T[:, :, None])[1][0]
+            sizes = np.nan_to_num(sizes, nan=0.0, posinf=0.0) + np.zeros((1, x.shape[1]))
+            return functools.partial(self._by_tape, x), sizes.mean(axis=0)
+        terms, sizes = (_stack(items, x.shape[1:]) for items in self.tape.with_magnitudes(x))
+        size = np.abs(typical[:, self.columns]).mean(axis=0) @ sizes[:-1] + sizes[-1]
+        return functools.partial(self._by_product, terms[:-1], terms[-1]), size
+
+    def _by_product(self, a: np.ndarray, b: np.ndarray, samples: np.ndarray) -> np.ndarray:
+        values = samples[:, self.columns] @ a
+        values += b
+        return values
+
+    def _by_tape(self, x: np.ndarray, samples: np.ndarray) -> np.ndarray:
+        values = np.empty((len(samples), x.shape[1]))
+        step = max(1, _TAPE_CELLS // (len(self.tape) * x.shape[1]))
+        for start in range(0, len(samples), step):
+            part = slice(start, start + step)
+            values[part] = self.tape(x, samples[part].T[:, :, None])[0]
+        return values
+
+
+class Evaluator:
+    """A frozen copy of an event, with today's Params. It holds no Pyomo object and pickles.
+
+    ``inputs`` maps the id of a variable to its position in a candidate's values. Tolerances come
+    from ``training``, so the event that is tested does not depend on the held-out rows.
+    """
+
+    TYPICAL_ROWS = 256
+
+    def __init__(
+        self, event: Event, inputs: Mapping[int, int], column_of: Columns, training: np.ndarray
+    ) -> None:
+        self.name, self.columns, self.risk = event.name, event.columns, event.risk
+        self.is_chance, self.sign, self.bounds = event.is_chance, event.sign, event.bounds
+        self.room = event.room
+        self.positions = np.array([inputs[id(v)] for v in event.variables], dtype=np.intp)
+        local = {id(variable): j for j, variable in enumerate(event.variables)}
+        self._rows = [_Row(g, event, local, column_of) for g in event.rows]
+        self._limit = Tape([event.limit], local)
+        self._typical = training
+        self.is_affine = all(row.affine for row in self._rows)
+        # An irregular point, at which terms are unlikely to cancel.
+        generic = 1 + 0.5 * np.sin(np.arange(len(self.positions)))[:, None]
+        at_zero, at_generic = self._raw(0 * generic), self._raw(generic)
+        self._spreads = [float(_spread(g)[0]) for g in at_generic]
+        self.unit = _unit(at_zero, max(self._spreads))
+
+    def _raw(self, x: np.ndarray) -> list[np.ndarray]:
+        with np.errstate(all="ignore"):
+            return [row.at(x, self._typical)[0](self._typical) for row in self._rows]
+
+    def excess(self, solutions: np.ndarray) -> Values:
+        """The largest g less its tolerance; the event holds exactly where this is ≤ 0.
+
+        ``solutions`` has one column for each candidate, over ``positions``.
+        """
+        rows = []
+        with np.errstate(all="ignore"):
+            for row, least_spread in zip(self._rows, self._spreads):
+                values, size = row.at(solutions, self._typical)
+                size = np.where(np.isfinite(size), size, 0.0)
+                spread = np.maximum(_spread(values(self._typical)), least_spread)
+                cap = np.where(spread > _ROUND_OFF * size, SPREAD_TOLERANCE * spread, np.inf)
+                rows.append((values, np.minimum(RELATIVE_TOLERANCE * size, cap)))
+        return functools.partial(_largest_excess, rows)
+
+    def limits(self, solutions: np.ndarray) -> np.ndarray:
+        """For an expectation, the side without uncertainty at each candidate."""
+        return _stack(self._limit(solutions), solutions.shape[1:])[0]
+
+    def loss_range(self, solutions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """For a bounded expectation, the least and greatest g at each candidate."""
+        assert self.bounds is not None
+        ends = self.sign * (np.array(self.bounds)[:, None] - self.limits(solutions))
+        return ends.min(axis=0), ends.max(axis=0)
+
+    def outside_bounds(self, solution: np.ndarray, samples: np.ndarray) -> tuple[int, float] | None:
+        """The first sample on which the uncertain side leaves its bounds, and its value there."""
+        low, high = self.loss_range(solution)
+        g = self.excess(solution)(samples)[:, 0]
+        slack = 1e-6 * (high - low) + 2 * RELATIVE_TOLERANCE * np.abs(self.limits(solution))
+        for row in np.flatnonzero((g < low - slack) | (g > high + slack))[:1]:
+            return int(row), float(self.limits(solution)[0] + self.sign * g[row])
+        return None
+
+    def undefined_rows(self, samples: np.ndarray) -> np.ndarray:
+        """Which samples make a row undefined at every x, as log(ξ) does at ξ < 0."""
+        undefined = np.zeros(len(samples), dtype=bool)
+        for row in self._rows:
+            if not row.affine:
+                undefined |= row.tape.undefined_whatever_x(len(self.positions), samples.T)
+        return undefined
+
+
+def _largest_excess(rows: list[tuple[Values, np.ndarray]], samples: np.ndarray) -> np.ndarray:
+    largest = None
+    with np.errstate(all="ignore"):
+        for values, tolerance in rows:
+            g = values(samples)
+            g -= tolerance
+            largest = g if largest is None else np.maximum(largest, g, out=largest)
+    assert largest is not None
+    return largest
+
+
+def _spread(values: np.ndarray) -> np.ndarray:
+    """The standard deviation of each column, over its finite entries."""
+    with np.errstate(all="ignore"):
+        spread = values.std(axis=0)
+        if not np.isfinite(spread).all():
+            spread = np.ma.masked_invalid(values).std(axis=0).filled(0.0)
+    return np.where(np.isfinite(spread), spread, 0.0)
+
+
+def _unit(at_zero: list[np.ndarray], generic_spread: float) -> float:
+    """A size for g that follows the units of the data, whatever the units of the variables."""
+    finite = [g[np.isfinite(g)] for g in at_zero]
+    level = max(float(np.abs(g).max(initial=0.0)) for g in finite)
+    spread = max(float(_spread(g)[0]) for g in at_zero)
+    free_part = spread if spread > _ROUND_OFF * level else level
+    if generic_spread <= _ROUND_OFF * level or free_part == 0:
+        return free_part or generic_spread or 1.0
+    return float(np.clip(free_part, 1e-4 * generic_spread, generic_spread))

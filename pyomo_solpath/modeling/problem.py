@@ -1,0 +1,248 @@
+"""Reads a model's declared constraints as events, and refuses what would be solved wrongly."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pyomo.environ as pyo
+from pyomo.core.base.block import BlockData
+from pyomo.core.base.component import ActiveComponent
+from pyomo.core.expr.numeric_expr import MaxExpression
+
+from pyomo_solpath import _checks
+from pyomo_solpath.errors import ModelError
+from pyomo_solpath.modeling.declared import Declared, ExpectationConstraint, JointChanceConstraint
+from pyomo_solpath.modeling.pyomo_bases import stated_bounds
+from pyomo_solpath.modeling.table import Columns, SampleTable
+from pyomo_solpath.modeling.tape import Tape
+from pyomo_solpath.modeling.uncertain import UncertainParam, UncertainParamData
+from pyomo_solpath.modeling.walk import Expr, is_plain, nodes, uncertain_in, variables_in
+
+_UNDERSTOOD = {pyo.Block, pyo.Constraint, pyo.Objective, pyo.Suffix, pyo.SOSConstraint}
+
+
+@dataclass(eq=False)
+class Event:
+    """Rows g ≤ 0 that hold together with a probability, or one row that holds on average.
+
+    For an expectation, g = sign·(side - limit), where ``side`` holds the uncertainty and stays
+    within ``bounds`` if those are stated.
+    """
+
+    name: str
+    rows: list[Expr]
+    probability: float | None = None
+    limit: Expr = 0
+    sign: int = 1
+    bounds: tuple[float, float] | None = None
+    entries: list[UncertainParamData] = field(init=False)
+    variables: list[Any] = field(init=False)
+    columns: np.ndarray = field(init=False)
+
+    def __post_init__(self) -> None:
+        self.entries = uncertain_in(self.rows)
+        self.variables = variables_in(self.rows)
+
+    @property
+    def is_chance(self) -> bool:
+        return self.probability is not None
+
+    @property
+    def risk(self) -> float:
+        """The allowed probability of violation; 0 for an expectation."""
+        return 0.0 if self.probability is None else _checks.complement(self.probability)
+
+    @property
+    def room(self) -> float | None:
+        """Where the limit lies between the safe end of the loss's range (0) and the other (1)."""
+        if self.is_chance:
+            return self.risk
+        if self.bounds is None or not pyo.is_fixed(self.limit):
+            return None
+        low, high = self.bounds
+        limit = float(Tape([self.limit], {})(None)[0])
+        return (limit - low if self.sign > 0 else high - limit) / (high - low)
+
+
+class Problem:
+    """The uncertain part of a model.
+
+    ``certain`` holds the declared rows without uncertainty, and ``with_maximum`` the ordinary
+    constraints that use ``maximum``.
+    """
+
+    def __init__(
+        self, model: Any, declared: Sequence[Any], objective: Any, with_maximum: Sequence[Any] = ()
+    ) -> None:
+        self.model = model
+        self.with_maximum = with_maximum
+        self.declared = list(declared)
+        self.objective = objective
+        self.events: list[Event] = []
+        self.certain: list[tuple[str, Expr]] = []
+        groups: dict[int, list[Any]] = {}
+        for entry in declared:
+            groups.setdefault(id(entry.parent_component()), []).append(entry)
+        for entries in groups.values():
+            self._read(entries[0].parent_component(), entries)
+        self.objective_entries = uncertain_in([objective.expr])
+        self.params = self._find_params()
+        self.table = SampleTable(self.params)
+        self.column_of = Columns(self.params, self.table)
+        for event in self.events:
+            event.columns = self.column_of.of(event.entries)
+
+    def event_of(self, name: str, expr: Expr) -> Event:
+        """An expression that is to be averaged, such as the objective, in the form of an event."""
+        event = Event(name, [expr])
+        event.columns = self.column_of.of(event.entries)
+        return event
+
+    def _read(self, component: Any, entries: list[Any]) -> None:
+        if isinstance(component, ExpectationConstraint):
+            for entry in entries:
+                self._read_expectation(entry, component.bounds_of(entry))
+            return
+        joint = isinstance(component, JointChanceConstraint)
+        for group in [entries] if joint else [[entry] for entry in entries]:
+            name = component.name if joint else group[0].name
+            probabilities = {component.probability_of(entry) for entry in group}
+            if len(probabilities) > 1:
+                raise ModelError(
+                    f"JointChanceConstraint '{name}' is one event, so give it one probability."
+                )
+            pairs = [pair for entry in group for pair in self._uncertain_sides(entry)]
+            if pairs:
+                rows = [smaller - larger for smaller, larger in pairs]
+                self.events.append(Event(name, rows, probabilities.pop()))
+
+    def _read_expectation(self, entry: Any, bounds: tuple[float, float] | None) -> None:
+        pairs = self._uncertain_sides(entry)
+        for (smaller, larger), end in zip(pairs, (" (lower)", " (upper)")):
+            event = Event(entry.name + end * (len(pairs) > 1), [smaller - larger], bounds=bounds)
+            if not uncertain_in([larger]):
+                event.limit = larger
+            elif not uncertain_in([smaller]):
+                event.limit, event.sign = smaller, -1
+            elif bounds is not None:
+                raise ModelError(
+                    f"ExpectationConstraint '{entry.name}' has uncertainty on both sides, so its "
+                    "bounds are ambiguous. Move the uncertain terms to one side."
+                )
+            self.events.append(event)
+
+    def _uncertain_sides(self, entry: Any) -> list[tuple[Expr, Expr]]:
+        pairs = []
+        for smaller, larger in sides(entry.relation):
+            if uncertain_in([smaller, larger]):
+                pairs.append((smaller, larger))
+            else:
+                self.certain.append((entry.name, smaller - larger))
+        return pairs
+
+    def _find_params(self) -> list[Any]:
+        used = [(f"'{event.name}'", event.entries) for event in self.events]
+        used.append((f"Objective '{self.objective.name}'", self.objective_entries))
+        found = {id(p): p for p in self.model.component_objects(UncertainParam, active=True)}
+        for place, entries in used:
+            for entry in entries:
+                param = entry.parent_component()
+                if id(param) in found:
+                    continue
+                if param is None or param.model() is not self.model.model():
+                    raise ModelError(
+                        f"{place} uses an UncertainParam that is not part of this model. To "
+                        "change samples, call set_data on the component instead of replacing it."
+                    )
+                found[id(param)] = param
+        return list(found.values())
+
+
+def sides(relation: Expr) -> Iterator[tuple[Expr, Expr]]:
+    """The (smaller, larger) pairs of an inequality, without those that cannot bind."""
+    for smaller, larger in zip(relation.args, relation.args[1:]):
+        ends = ((smaller, -math.inf), (larger, math.inf))
+        if not any(end is None or (_checks.is_number(end) and end == far) for end, far in ends):
+            yield smaller, larger
+
+
+def read_model(model: Any) -> Problem:
+    declared, with_maximum = [], []
+    for component in model.component_objects(pyo.Constraint, active=True):
+        entries = [entry for entry in component.values() if entry.active]
+        if isinstance(component, Declared):
+            declared.extend(entries)
+            continue
+        for entry in entries:
+            if isinstance(entry.parent_component(), Declared):
+                declared.append(entry)
+            elif _check_ordinary(entry):
+                with_maximum.append(entry)
+    for variable in model.component_data_objects(pyo.Var):
+        _check_bounds(variable)
+    if not declared:
+        raise ModelError(
+            f"Model '{model.name}' has no declared constraint that is active. Add a "
+            "ChanceConstraint, JointChanceConstraint or ExpectationConstraint."
+        )
+    # A Reference shows the same entry a second time.
+    distinct = list({id(entry): entry for entry in declared}.values())
+    return Problem(model, distinct, single_objective(model), with_maximum)
+
+
+def require_concrete(model: Any) -> None:
+    if not isinstance(model, BlockData):
+        raise ModelError(f"Expected a Pyomo model, not a {type(model).__name__}.")
+    if not model.parent_component().is_constructed():
+        raise ModelError(f"Model '{model.name}' is abstract. Pass model.create_instance().")
+    for ctype in model.collect_ctypes(active=True) - _UNDERSTOOD:
+        if issubclass(ctype, ActiveComponent):
+            for entry in model.component_data_objects(ctype, active=True):
+                raise ModelError(
+                    f"{ctype.__name__} '{entry.name}' is active, and solvers would ignore it. "
+                    "Apply its own transformation first (such as 'gdp.bigm'), or deactivate it."
+                )
+
+
+def single_objective(model: Any) -> Any:
+    objectives = list(model.component_data_objects(pyo.Objective, active=True))
+    if not objectives:
+        raise ModelError(f"Model '{model.name}' has no active Objective. Add one.")
+    if len(objectives) > 1:
+        names = ", ".join(f"'{objective.name}'" for objective in objectives[:5])
+        raise ModelError(
+            f"Model '{model.name}' has {len(objectives)} active Objectives ({names}). "
+            "Deactivate all but one."
+        )
+    return objectives[0]
+
+
+def _check_ordinary(constraint: Any) -> bool:
+    """Refuse uncertainty in an ordinary constraint, and tell whether it has a maximum."""
+    has_maximum = False
+    for node in nodes(constraint.expr):
+        if isinstance(node, UncertainParamData):
+            remedy = (
+                "An uncertain equality cannot be certified: relax it to a ChanceConstraint."
+                if constraint.equality
+                else "Declare it as a ChanceConstraint or an ExpectationConstraint."
+            )
+            raise ModelError(
+                f"Constraint '{constraint.name}' uses UncertainParam '{node.name}', but an "
+                f"ordinary Constraint does not say how often it must hold. {remedy}"
+            )
+        has_maximum = has_maximum or node.__class__ is MaxExpression
+    return has_maximum
+
+
+def _check_bounds(variable: Any) -> None:
+    for bound in stated_bounds(variable):
+        for entry in () if is_plain(bound) else uncertain_in([bound]):
+            raise ModelError(
+                f"A bound of Var '{variable.name}' uses UncertainParam '{entry.name}'. Remove the "
+                "bound and declare it as a ChanceConstraint."
+            )

@@ -1,0 +1,154 @@
+"""Base classes that hold every use of Pyomo's private names, so one file tracks its changes."""
+
+from __future__ import annotations
+
+import sys
+import weakref
+from collections.abc import Iterable
+from typing import Any
+
+from pyomo.common.modeling import NOTSET
+from pyomo.core.base.component import ComponentData
+from pyomo.core.base.constraint import Constraint, ConstraintData, IndexedConstraint
+from pyomo.core.base.global_set import UnindexedComponent_index, UnindexedComponent_set
+from pyomo.core.base.indexed_component import IndexedComponent
+
+
+def is_scalar_index(sets: tuple[Any, ...]) -> bool:
+    return not sets or (len(sets) == 1 and sets[0] is UnindexedComponent_set)
+
+
+def apply_operation(node: Any, *arguments: Any) -> Any:
+    return node._apply_operation(arguments)
+
+
+def stated_bounds(variable: Any) -> tuple[Any, Any]:
+    """A variable's own bounds as they were given: unevaluated, and without its domain's."""
+    return variable._lb, variable._ub
+
+
+class EntryBase(ComponentData):
+    __slots__ = ()
+
+    def __init__(self, component: Any) -> None:
+        self._component = weakref.ref(component)
+        self._index = UnindexedComponent_index if component is self else NOTSET
+
+
+class ComponentBase(IndexedComponent):
+    """An indexed component whose entries all exist from construction on."""
+
+    def construct(self, data: Any = None) -> None:
+        if self._constructed:
+            return
+        for anonymous in self._anonymous_sets or ():
+            anonymous.construct()
+        self._constructed: bool = True
+        self.populate(data)
+
+    def populate(self, data: Any) -> None:
+        raise NotImplementedError
+
+    def add_entry(self, index: Any, entry: Any) -> None:
+        entry._index = index
+        self._data[index] = entry
+
+    def describe(self) -> tuple[Any, ...]:
+        """Header pairs, items, column titles and a function from an item to its cells."""
+        raise NotImplementedError
+
+    def _pprint(self) -> tuple[Any, ...]:
+        return self.describe()
+
+
+class GuardedConstraintData(ConstraintData):
+    """Calls ``guard`` before anything but ``relation`` can read the expression."""
+
+    __slots__ = ()
+
+    def guard(self) -> None:
+        raise NotImplementedError
+
+    @property
+    def relation(self) -> Any:
+        return self._expr
+
+    @property
+    def expr(self) -> Any:
+        self.guard()
+        return self._expr
+
+    def to_bounded_expression(self, evaluate_bounds: bool = False) -> Any:
+        self.guard()
+        return super().to_bounded_expression(evaluate_bounds)
+
+
+class GuardedConstraint(Constraint):
+    """Keeps the Constraint ctype: solvers drop components of other ctypes without a word."""
+
+    def __init__(self, *sets: Any, entry_class: type, **keywords: Any) -> None:
+        self._ComponentDataClass = entry_class
+        Constraint.__init__(self, *sets, **keywords)
+        if not self.is_indexed():
+            self._index = UnindexedComponent_index
+
+    def register_scalar(self) -> None:
+        self._data[None] = self
+
+    def terms(self, entry: Any) -> str:
+        """What the entry promises, for printing."""
+        raise NotImplementedError
+
+    def _pprint(self) -> tuple[Any, ...]:
+        index = self.index_set() if self.is_indexed() else None
+        return (
+            [("Size", len(self)), ("Index", index), ("Active", self.active)],
+            self.items,
+            ("Inequality", "Holds", "Active"),
+            lambda _, entry: [entry.relation, self.terms(entry), entry.active],
+        )
+
+    def display(self, prefix: str = "", ostream: Any = None) -> None:
+        if self.active:
+            self.pprint(ostream=ostream or sys.stdout, prefix=prefix)
+
+
+class _LazyConstraintData(GuardedConstraintData):
+    __slots__ = ()
+
+    def guard(self) -> None:
+        if self._expr is None:
+            self._expr: Any = self.parent_component().relation_at(self._index)
+
+    def set_value(self, expr: Any) -> None:
+        self.parent_component().edited = True
+        super().set_value(expr)
+
+
+class LazyConstraint(IndexedConstraint):
+    """Constraints 0..size-1, whose expressions are written when somebody first reads them."""
+
+    def __init__(self, size: int) -> None:
+        super().__init__(range(size))
+        self.edited = False
+        self._size = size
+
+    def construct(self, data: Any = None) -> None:
+        if not self._constructed:
+            super().construct()
+            for index in range(self._size):
+                entry = self._data[index] = _LazyConstraintData(component=self)
+                entry._index = index
+
+    def relation_at(self, index: int) -> Any:
+        raise NotImplementedError
+
+    def is_intact(self) -> bool:
+        """Whether the entries still say what the component was built to say."""
+        entries: Iterable[Any] = self._data.values()
+        whole = not self.edited and len(self._data) == self._size
+        return whole and all(entry._active for entry in entries)
+
+    def forget_expressions(self) -> None:
+        for entry in self._data.values():
+            entry._expr = None

@@ -1,0 +1,148 @@
+"""Pyomo constraints written from Vectors: plain rows and cones.
+
+Any solver reads them as ordinary constraints. The compiled back ends read their arrays.
+"""
+
+from __future__ import annotations
+
+import enum
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pyomo.environ as pyo
+from pyomo.common.modeling import unique_component_name
+from pyomo.core.expr import EqualityExpression, InequalityExpression
+
+from pyomo_solpath.modeling.pyomo_bases import LazyConstraint
+from pyomo_solpath.modeling.switches import step
+from pyomo_solpath.modeling.vector import Relation, Vector
+from pyomo_solpath.modeling.walk import Expr
+
+SMOOTHING = 1e-7
+"""Rounds the tip of a cone for solvers that need derivatives there. Clarabel gets the true cone."""
+
+
+@dataclass(eq=False)
+class Gate:
+    """Imposes row i only while ``level``, an expression of s, is at least ``thresholds[i]``."""
+
+    level: Expr
+    thresholds: np.ndarray
+
+
+def add_to(block: Any, name: str, component: Any) -> Any:
+    """Add a component under ``name``, numbered if that name is taken."""
+    if hasattr(block, name):
+        name = unique_component_name(block, f"{name}_{len(block.component_map())}")
+    block.add_component(name, component)
+    return component
+
+
+def new_variables(block: Any, name: str, size: int, **keywords: Any) -> Vector:
+    return Vector.of(add_to(block, name, pyo.Var(range(size), **keywords)).values())
+
+
+class ArrayConstraint(LazyConstraint):
+    def __init__(self, size: int, body: Vector, gate: Gate | None) -> None:
+        super().__init__(size)
+        self.vector, self.gate = body, gate
+
+    def thresholds(self) -> np.ndarray:
+        """The gate's threshold for each entry."""
+        assert self.gate is not None
+        return np.broadcast_to(self.gate.thresholds, len(self))
+
+    def _gated(self, index: int, body: Expr, is_equality: bool = False) -> Expr:
+        slack = 0
+        if self.gate is not None:
+            imposed = step(self.gate.level, float(self.thresholds()[index]))
+            # An interior-point solver needs a dropped row to hold strictly.
+            body, slack = imposed * body, 0 if is_equality else 1 - imposed
+        body = pyo.as_numeric(body) if isinstance(body, int | float) else body
+        if is_equality:
+            return EqualityExpression((body, 0))
+        return InequalityExpression((body, slack), False)
+
+
+class Rows(ArrayConstraint):
+    """One constraint for each entry of a Relation, such as ``Rows(g <= 0)``."""
+
+    def __init__(self, relation: Relation, gate: Gate | None = None) -> None:
+        super().__init__(len(relation.body), relation.body, gate)
+        self.is_equality = relation.is_equality
+
+    def relation_at(self, index: int) -> Expr:
+        return self._gated(index, self.vector.expression(index), self.is_equality)
+
+
+class Shape(enum.Enum):
+    SECOND_ORDER = "second-order"
+    """(t, v): ‖v‖₂ ≤ t."""
+    EXPONENTIAL = "exponential"
+    """(u, v, w): v·exp(u/v) ≤ w."""
+    SEMIDEFINITE = "semidefinite"
+    """A positive semidefinite matrix, as its upper triangle column by column."""
+
+
+class Cones(ArrayConstraint):
+    """Each run of ``width`` entries of a Vector lies in a cone.
+
+    As Pyomo constraints, the entries equal helper variables on which the cone is written:
+    SCIP recognises that form, and it has derivatives wherever the helpers' bounds hold.
+    """
+
+    def __init__(self, shape: Shape, body: Vector, width: int, helpers: list, gate: Gate | None):
+        semidefinite = shape is Shape.SEMIDEFINITE
+        super().__init__(len(body) + (0 if semidefinite else len(body) // width), body, gate)
+        self.shape, self.width, self.helpers = shape, width, helpers
+
+    def relation_at(self, index: int) -> Expr:
+        if index < len(self.vector):
+            return self._gated(index, self.vector.expression(index) - self._image(index), True)
+        start = (index - len(self.vector)) * self.width
+        first, *rest = self.helpers[start : start + self.width]
+        if self.shape is Shape.EXPONENTIAL:
+            return self._gated(index, first - rest[0] * (pyo.log(rest[1]) - pyo.log(rest[0])))
+        norm = pyo.sqrt(pyo.quicksum(helper**2 for helper in rest) + SMOOTHING**2)
+        return self._gated(index, norm - first - SMOOTHING)
+
+    def _image(self, index: int) -> Expr:
+        if self.shape is not Shape.SEMIDEFINITE:
+            return self.helpers[index]
+        # The matrix is U'U, and the helpers are the triangle of U.
+        rows, columns = triangle(self.width)
+        i, j = int(rows[index]), int(columns[index])
+        first, second = i * (i + 1) // 2, j * (j + 1) // 2
+        return sum(self.helpers[first + k] * self.helpers[second + k] for k in range(i + 1))
+
+
+def triangle(n_entries: int) -> tuple[np.ndarray, np.ndarray]:
+    """Row and column of each entry of an upper triangle that is listed column by column."""
+    columns, rows = np.tril_indices(int(np.sqrt(2 * n_entries)))
+    return rows, columns
+
+
+def add_cones(
+    block: Any, shape: Shape, entries: Vector, width: int, gate: Gate | None = None
+) -> None:
+    helpers = new_variables(block, "cone_entry", len(entries), initialize=1.0).terms
+    bounded: list[Any] = []
+    if shape is Shape.EXPONENTIAL:
+        bounded = helpers[1::3] + helpers[2::3]
+    elif shape is Shape.SEMIDEFINITE:
+        for helper, i, j in zip(helpers, *triangle(width)):
+            helper.set_value(float(i == j))
+    for helper in bounded:
+        helper.setlb(SMOOTHING)
+    add_to(block, "cone", Cones(shape, entries, width, helpers, gate))
+
+
+def interleave(*parts: Any) -> Vector:
+    """(a₀, b₀, a₁, b₁, ...) from vectors a, b, ..., as ``add_cones`` takes them."""
+    vectors = [Vector.of(part) for part in parts]
+    size = max(map(len, vectors))
+    stacked = Vector.stack(vector.broadcast(size) for vector in vectors)
+    part, entry = np.divmod(stacked.rows, size)
+    rows = entry * len(vectors) + part
+    return Vector(len(stacked), rows, stacked.columns, stacked.weights, stacked.terms)

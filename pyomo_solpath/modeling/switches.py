@@ -1,0 +1,28 @@
+"""Piecewise functions of Params, written with powers alone.
+
+Pyomo's HiGHS interfaces reject ``Expr_if``, and its SCIP interface rejects ``abs`` and ``floor``.
+"""
+
+from __future__ import annotations
+
+from pyomo_solpath.modeling.walk import Expr
+
+
+def absolute(number: Expr) -> Expr:
+    return (number**2) ** 0.5
+
+
+def root(number: Expr) -> Expr:
+    """The square root of a number that round-off may have pushed just below zero."""
+    return (number**2) ** 0.25
+
+
+def positive_part(number: Expr) -> Expr:
+    return (number + absolute(number)) / 2
+
+
+def step(level: Expr, threshold: float) -> Expr:
+    """1 where ``level`` is at least ``threshold``, else 0."""
+    gap = threshold - level
+    size = absolute(gap)
+    return 1 - (gap + size) / (2 * size + 1e-300)

@@ -1,0 +1,191 @@
+"""A frozen copy of Pyomo expressions that NumPy evaluates over many rows and candidates."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from pyomo.core.expr import numeric_expr as ops
+from pyomo.core.expr import relational_expr as relations
+from pyomo.core.expr.numvalue import value
+
+from pyomo_solpath.errors import ModelError
+from pyomo_solpath.modeling.pyomo_bases import apply_operation
+from pyomo_solpath.modeling.uncertain import UncertainParamData
+from pyomo_solpath.modeling.walk import Expr, fold, is_plain, uncertain_in
+
+_NUMPY_NAMES = {
+    "abs": "absolute",
+    "asin": "arcsin",
+    "acos": "arccos",
+    "atan": "arctan",
+    "asinh": "arcsinh",
+    "acosh": "arccosh",
+    "atanh": "arctanh",
+}
+
+
+class Tape:
+    """Evaluates ``roots`` with arrays in place of some leaves; the others keep today's value.
+
+    ``inputs`` maps the id of a leaf to its position in ``x``, and ``column_of`` an uncertain
+    entry to its position in ``xi``. Undefined operations give NaN.
+    """
+
+    def __init__(
+        self,
+        roots: Sequence[Expr],
+        inputs: Mapping[int, int],
+        column_of: Callable[[UncertainParamData], int] | None = None,
+    ) -> None:
+        self._initial: list[Any] = []
+        self._x: list[tuple[int, int]] = []
+        self._xi: list[tuple[int, int]] = []
+        self._steps: list[tuple[int, Callable[..., Any], list[int]]] = []
+        slots: dict[int, int] = {}
+
+        def reserve(content: Any = None) -> int:
+            self._initial.append(content)
+            return len(self._initial) - 1
+
+        def leaf(node: Expr) -> int:
+            if is_plain(node):
+                return reserve(np.float64(node) if not isinstance(node, str) else node)
+            if id(node) not in slots:
+                slot = slots[id(node)] = reserve()
+                if id(node) in inputs:
+                    self._x.append((slot, inputs[id(node)]))
+                elif column_of is not None and isinstance(node, UncertainParamData):
+                    self._xi.append((slot, column_of(node)))
+                else:
+                    self._initial[slot] = np.float64(value_of(node))
+            return slots[id(node)]
+
+        def combine(node: Expr, arguments: list[int]) -> int:
+            self._steps.append((reserve(), _operation(node), arguments))
+            return self._steps[-1][0]
+
+        self._outputs = [fold(root, leaf, combine, slots) for root in roots]
+
+    def __len__(self) -> int:
+        return len(self._initial)
+
+    def __call__(self, x: Any, xi: Any = None) -> list[Any]:
+        values = self._run(x, xi)
+        return [values[slot] for slot in self._outputs]
+
+    def with_magnitudes(self, x: Any, xi: Any = None) -> tuple[list[Any], list[Any]]:
+        """The values, and what each would be if no terms of a sum cancelled."""
+        values = self._run(x, xi)
+        sizes = [0.0 if isinstance(item, str) else abs(item) for item in values]
+        with np.errstate(all="ignore"):
+            for slot, operation, arguments in self._steps:
+                if operation in (_sum, _maximum, np.multiply, np.negative):
+                    sizes[slot] = abs(operation(*[sizes[argument] for argument in arguments]))
+        return [values[slot] for slot in self._outputs], [sizes[slot] for slot in self._outputs]
+
+    def undefined_whatever_x(self, n_inputs: int, xi: np.ndarray) -> np.ndarray:
+        """For each sample (a column of ``xi``), whether a term without variables is undefined."""
+        values = self._run(np.ones(n_inputs), xi)
+        varying = {slot for slot, _ in self._x}
+        undefined = np.zeros(xi.shape[1], dtype=bool)
+        for slot, _, arguments in self._steps:
+            if varying.intersection(arguments):
+                varying.add(slot)
+        consumed = [a for slot, _, args in self._steps if slot in varying for a in args]
+        for slot in {*consumed, *self._outputs} - varying:
+            if not isinstance(values[slot], str):
+                undefined |= ~np.isfinite(values[slot])
+        return undefined
+
+    def _run(self, x: Any, xi: Any) -> list[Any]:
+        values = self._initial.copy()
+        for slot, position in self._x:
+            values[slot] = x[position]
+        for slot, position in self._xi:
+            values[slot] = xi[position]
+        if self._steps:
+            with np.errstate(all="ignore"):
+                for slot, operation, arguments in self._steps:
+                    values[slot] = operation(*[values[argument] for argument in arguments])
+        return values
+
+
+def value_of(expr: Expr) -> float:
+    """The value of an expression of Params and fixed variables, or an error that names it."""
+    number = value(expr, exception=False)
+    if number is None:
+        for entry in uncertain_in([expr]):
+            entry()
+    if number is None or isinstance(number, complex) or number != number:
+        raise ModelError(
+            f"'{expr}' has no value. Give every Param and every fixed variable in it a number."
+        )
+    return float(number)
+
+
+def _sum(*terms: Any) -> Any:
+    return sum(terms[1:], terms[0]) if terms else np.float64(0)
+
+
+def _maximum(*terms: Any) -> Any:
+    return functools.reduce(np.maximum, terms)
+
+
+def _minimum(*terms: Any) -> Any:
+    return functools.reduce(np.minimum, terms)
+
+
+def _power(base: Any, exponent: Any) -> Any:
+    # NumPy gives 1 for nan**0 and 1**nan, which would hide an undefined term.
+    return np.where(np.isnan(base) | np.isnan(exponent), np.nan, np.power(base, exponent))
+
+
+def _compare(tests: tuple[Any, ...], *sides: Any) -> Any:
+    truth: Any = 1.0
+    for test, left, right in zip(tests, sides, sides[1:]):
+        truth = truth * np.where((left != left) | (right != right), np.nan, test(left, right))
+    return truth
+
+
+def _choose(condition: Any, then: Any, otherwise: Any) -> Any:
+    return np.where(condition != condition, np.nan, np.where(condition != 0, then, otherwise))
+
+
+def _call(node: Expr, *arguments: Any) -> Any:
+    def once(*numbers: Any) -> float:
+        try:
+            return float(apply_operation(node, *numbers))
+        except (ArithmeticError, ValueError):
+            return np.nan
+
+    return np.vectorize(once, otypes=[float])(*arguments)
+
+
+_OPERATIONS: tuple[tuple[type, Callable[..., Any]], ...] = (
+    (ops.ProductExpression, np.multiply),
+    (ops.SumExpression, _sum),
+    (ops.NegationExpression, np.negative),
+    (ops.DivisionExpression, np.divide),
+    (ops.PowExpression, _power),
+    (ops.MaxExpression, _maximum),
+    (ops.MinExpression, _minimum),
+    (ops.Expr_ifExpression, _choose),
+    (relations.EqualityExpression, functools.partial(_compare, (np.equal,))),
+)
+
+
+def _operation(node: Expr) -> Callable[..., Any]:
+    for kind, operation in _OPERATIONS:
+        if isinstance(node, kind):
+            return operation
+    if isinstance(node, ops.UnaryFunctionExpression):
+        name = _NUMPY_NAMES.get(node.getname(), node.getname())
+        if isinstance(getattr(np, name, None), np.ufunc):
+            return getattr(np, name)
+    if isinstance(node, relations.InequalityExpression | relations.RangedExpression):
+        strict = node.strict if isinstance(node.strict, tuple) else (node.strict,)
+        return functools.partial(_compare, tuple(np.less if s else np.less_equal for s in strict))
+    return functools.partial(_call, node)

@@ -1,0 +1,139 @@
+"""UncertainParam: a random quantity known through samples."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from pyomo.core.base.component import ModelComponentFactory
+from pyomo.core.base.indexed_component import IndexedComponent_NDArrayMixin
+from pyomo.core.expr.numvalue import NumericValue
+
+from pyomo_solpath.errors import DataError, ModelError
+from pyomo_solpath.modeling.pyomo_bases import ComponentBase, EntryBase, is_scalar_index
+from pyomo_solpath.modeling.samples import Samples, read_samples
+
+
+class UncertainParamData(EntryBase, NumericValue):
+    """One random entry. It has no value, so that nothing is ever solved at a nominal one."""
+
+    __slots__ = ("position",)
+
+    def __init__(self, component: Any, position: int = 0) -> None:
+        EntryBase.__init__(self, component)
+        self.position = position
+
+    def __call__(self, exception: Any = True) -> None:
+        if exception:
+            raise ModelError(
+                f"UncertainParam '{self.name}' is random and has no single value. Use it in a "
+                "ChanceConstraint, JointChanceConstraint, ExpectationConstraint or the Objective, "
+                "and call solpath.solve(model) or apply a 'solpath.*' transformation first. "
+                "After a solve, result.objective holds the expected objective."
+            )
+
+    @property
+    def value(self) -> None:
+        return self()
+
+    def is_fixed(self) -> bool:
+        return True
+
+    def is_constant(self) -> bool:
+        return False
+
+    def is_parameter_type(self) -> bool:
+        return True
+
+    def is_potentially_variable(self) -> bool:
+        return False
+
+    def _compute_polynomial_degree(self, result: Any) -> int:
+        return 0
+
+
+@ModelComponentFactory.register("A random quantity known through samples.")
+class UncertainParam(ComponentBase, IndexedComponent_NDArrayMixin):
+    """A random quantity known through samples.
+
+    Row i of every UncertainParam in a model is one joint observation. ``data`` is an array with
+    samples on axis 0 (matched by position), a DataFrame or Series (matched by label), a dict from
+    index to samples, or a function of the parent block that returns one of these. It is copied.
+    """
+
+    def __new__(cls, *sets: Any, **keywords: Any) -> Any:
+        scalar = cls is UncertainParam and is_scalar_index(sets)
+        indexed = cls is UncertainParam and not scalar
+        return super().__new__(
+            ScalarUncertainParam if scalar else IndexedUncertainParam if indexed else cls
+        )
+
+    def __init__(self, *sets: Any, data: Any = None, rule: Any = None, **keywords: Any) -> None:
+        ComponentBase.__init__(self, *sets, ctype=UncertainParam, **keywords)
+        self._source = data
+        self._rule = rule
+        self.samples = Samples(np.empty((0, 0)))
+
+    def populate(self, data: Any) -> None:
+        source = self._source if data is None else data
+        if self._rule is not None and source is None:
+            source = {key: self._call_rule(key) for key in self.index_set()}
+        elif callable(source):
+            source = source(self.parent_block())
+        if source is None:
+            raise DataError(f"UncertainParam '{self.name}' has no samples. Pass them as data=.")
+        keys = list(self.index_set())
+        for position, key in enumerate(keys):
+            self.add_entry(key, UncertainParamData(self, position) if self.is_indexed() else self)
+        self.set_data(source)
+        self._source = self._rule = None
+
+    def _call_rule(self, key: Any) -> Any:
+        index = () if key is None else key if isinstance(key, tuple) else (key,)
+        return self._rule(self.parent_block(), *index)
+
+    def set_data(self, data: Any) -> None:
+        """Replace the samples, as in a rolling horizon. Bad data leaves the old ones in place."""
+        if not self.is_constructed():
+            self._source = data
+            return
+        index = self.index_set()
+        keys = [entry.index() for entry in sorted(self.values(), key=lambda e: e.position)]
+        if not keys:
+            raise DataError(f"UncertainParam '{self.name}' has an empty index set. Fill the set.")
+        shape: tuple[int, ...] | None = ()
+        if self.is_indexed():
+            factors = index.subsets(expand_all_set_operators=False)
+            shape = tuple(len(factor) for factor in factors) if index.isordered() else None
+        self.samples = read_samples(data, self.name, keys, shape)
+
+    @property
+    def data(self) -> np.ndarray:
+        """The samples, read-only: one row each, and one column for each index if there is one."""
+        values = self.samples.values
+        return values if self.is_indexed() else values.reshape(-1)
+
+    @data.setter
+    def data(self, data: Any) -> None:
+        self.set_data(data)
+
+    def describe(self) -> tuple[Any, ...]:
+        values = self.samples.values
+        index = self.index_set() if self.is_indexed() else None
+
+        def cells(_: Any, entry: Any) -> list[str]:
+            column = values[:, entry.position]
+            return [f"{column.min():.6g}", f"{column.max():.6g}"]
+
+        header = [("Size", len(self)), ("Index", index), ("Samples", len(values))]
+        return header, self.items, ("Min", "Max"), cells
+
+
+class ScalarUncertainParam(UncertainParamData, UncertainParam):
+    def __init__(self, *sets: Any, **keywords: Any) -> None:
+        UncertainParam.__init__(self, *sets, **keywords)
+        UncertainParamData.__init__(self, self)
+
+
+class IndexedUncertainParam(UncertainParam):
+    pass
