@@ -1,0 +1,107 @@
+"""Picks the back end for a model, or checks the one that the user named."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import pyomo.environ as pyo
+
+from pyomo_solpath import _checks
+from pyomo_solpath.errors import OptionError, SolverError
+from pyomo_solpath.modeling.problem import single_objective
+from pyomo_solpath.modeling.walk import variables_in
+from pyomo_solpath.solvers import discovery
+from pyomo_solpath.solvers.compiler import compile_task
+from pyomo_solpath.solvers.conic import Clarabel
+from pyomo_solpath.solvers.discovery import INSTALL_NLP, INSTALL_SCIP, NamedSolver
+from pyomo_solpath.solvers.external import PyomoBackend, is_interior_point
+from pyomo_solpath.solvers.highs import Highs
+from pyomo_solpath.solvers.outcome import Backend, ProblemClass, Task
+from pyomo_solpath.solvers.quadratic import Nonlinear
+
+_COMPILED = {Highs.name: Highs, Clarabel.name: Clarabel}
+_TIME_LIMITS = {"scip_direct": "limits/time", "ipopt": "max_cpu_time", "pounce": "max_cpu_time"}
+
+
+def open_backend(task: Task, solver: Any = None, solver_options: Any = None) -> Backend:
+    options = _checks.options(solver_options, "solver_options")
+    try:
+        program = compile_task(task)
+        kind = program.problem_class
+    except Nonlinear:
+        program, kind = None, ProblemClass(_has_integers(task.model), "nonlinear")
+    solver = _default(kind) if solver is None else resolve(solver)
+    name = _name_of(solver)
+    if not _can_solve(name, kind):
+        raise SolverError(
+            f"Solver '{name}' cannot solve this {kind} problem. Leave solver=None to have one "
+            "chosen, or pick a method that keeps the model linear, such as 'cvar' or 'scenario'."
+        )
+    if isinstance(solver, str):
+        assert program is not None
+        return _COMPILED[solver](program, options)
+    if "time_limit" in options and name in _TIME_LIMITS:
+        options[_TIME_LIMITS[name]] = float(options.pop("time_limit"))
+    return PyomoBackend(task, solver, name, options, kind)
+
+
+def resolve(solver: Any) -> Any:
+    """The name of a compiled back end, a NamedSolver that is available, or the user's object."""
+    if not isinstance(solver, str):
+        if not isinstance(solver, NamedSolver) and not hasattr(solver, "solve"):
+            raise OptionError(f"solver must be None, a name or a Pyomo solver, not {solver!r}.")
+        return solver
+    if solver in _COMPILED:
+        return solver
+    if solver == "solpath":
+        raise OptionError("solver names the solver for each s, so it cannot be 'solpath'.")
+    named = {"ipopt": discovery.find_ipopt, "scip": discovery.find_scip}.get(solver, lambda: None)()
+    if named is not None:
+        return named
+    if NamedSolver(solver).is_available():
+        return NamedSolver(solver)
+    known = sorted({*_COMPILED, "pounce", *(name for name in pyo.SolverFactory if name[0] != "_")})
+    if solver not in known:
+        raise _checks.unknown("solver", solver, known)
+    remedy = INSTALL_SCIP if "scip" in solver else "Install it, or leave solver=None."
+    raise SolverError(
+        f"Solver '{solver}' is not installed or does not start. "
+        + (INSTALL_NLP if is_interior_point(solver) else remedy)
+    )
+
+
+def _default(kind: ProblemClass) -> Any:
+    if not kind.curved:
+        return Highs.name
+    if kind.is_convex:
+        return Clarabel.name
+    found = discovery.find_scip() if kind.integer else discovery.find_nlp_solver()
+    if found is None:
+        raise SolverError(
+            f"This is a {kind} problem, and no solver for that class is installed. "
+            + (INSTALL_SCIP if kind.integer else INSTALL_NLP)
+        )
+    return found
+
+
+def _name_of(solver: Any) -> str:
+    name = solver if isinstance(solver, str) else getattr(solver, "name", None)
+    return (name if isinstance(name, str) else type(solver).__name__).lower()
+
+
+def _can_solve(name: str, kind: ProblemClass) -> bool:
+    if name == Clarabel.name:
+        return kind.is_convex
+    if name in (Highs.name, "appsi_highs", "glpk", "cbc", "appsi_cbc"):
+        return not kind.curved
+    if name == "highs":
+        return not kind.curved or kind == ProblemClass(False, "quadratic")
+    return not (kind.integer and is_interior_point(name))
+
+
+def _has_integers(model: Any) -> bool:
+    if any(True for _ in model.component_data_objects(pyo.SOSConstraint, active=True)):
+        return True
+    relations = [entry.expr for entry in model.component_data_objects(pyo.Constraint, active=True)]
+    used = variables_in([*relations, single_objective(model).expr])
+    return any(not variable.fixed and not variable.is_continuous() for variable in used)

@@ -1,0 +1,248 @@
+"""Reads every active constraint of a Pyomo model into a Program."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pyomo.environ as pyo
+
+from pyomo_solpath._lazy import sparse
+from pyomo_solpath.errors import ModelError
+from pyomo_solpath.modeling.problem import single_objective
+from pyomo_solpath.modeling.pyomo_bases import stated_bounds
+from pyomo_solpath.modeling.rows import ArrayConstraint, Cones, Gate, Rows, Shape
+from pyomo_solpath.modeling.tape import Tape, value_of
+from pyomo_solpath.modeling.vector import Vector
+from pyomo_solpath.modeling.walk import Expr, is_plain
+from pyomo_solpath.solvers import quadratic
+from pyomo_solpath.solvers.outcome import Task
+from pyomo_solpath.solvers.program import Program
+from pyomo_solpath.solvers.quadratic import Nonlinear
+from pyomo_solpath.solvers.scaling import rescale
+from pyomo_solpath.solvers.terms import CONSTANT, Quadratic, Terms
+
+
+def compile_task(task: Task) -> Program:
+    """Raises Nonlinear unless the model is linear, convex quadratic or conic, integers aside."""
+    if any(True for _ in task.model.component_data_objects(pyo.SOSConstraint, active=True)):
+        raise Nonlinear
+    compiler = _Compiler(task)
+    for component in task.model.component_objects(pyo.Constraint, active=True):
+        if isinstance(component, ArrayConstraint) and component.is_intact():
+            compiler.add_arrays(component)
+            continue
+        for entry in component.values():
+            if entry.active:
+                compiler.add_constraint(entry)
+    program = compiler.finish()
+    rescale(program, tuple(parameter.value for parameter in task.parameters))
+    return program
+
+
+@dataclass
+class _Section:
+    """Rows as weighted sums of numbered terms."""
+
+    size: int = 0
+    arrays: list[tuple[np.ndarray, np.ndarray, np.ndarray]] = field(default_factory=list)
+    singles: list[tuple[int, int, float]] = field(default_factory=list)
+    gates: list[tuple[int, int, Gate]] = field(default_factory=list)
+
+    def add(self, vector: Vector, terms: Terms, gate: Gate | None, sign: float = 1.0) -> None:
+        numbers = np.array([terms.index(term) for term in vector.terms], dtype=np.intp)
+        rows = vector.rows + self.size
+        self.arrays.append((rows, numbers[vector.columns], sign * vector.weights))
+        if gate is not None:
+            self.gates.append((self.size, self.size + len(vector), gate))
+        self.size += len(vector)
+
+    def triplets(self, first_row: int) -> list[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+        rows, terms, weights = np.array(self.singles, dtype=float).reshape(-1, 3).T
+        parts = [*self.arrays, (rows.astype(np.intp), terms.astype(np.intp), weights)]
+        return [(rows + first_row, terms, weights) for rows, terms, weights in parts]
+
+
+class _Compiler:
+    def __init__(self, task: Task) -> None:
+        self.task = task
+        self.terms = Terms(task.parameters)
+        self.one = self.terms.index(1.0)
+        self.linear, self.conic = _Section(), _Section()
+        self.is_equality: list[bool] = []
+        self.cones: list[tuple[Shape, int, int]] = []
+
+    def add_arrays(self, component: ArrayConstraint) -> None:
+        vector, gate = component.vector, component.gate
+        if isinstance(component, Cones):
+            self._add_cones(component.shape, vector, component.width, gate)
+            return
+        assert isinstance(component, Rows)
+        try:
+            self.linear.add(vector, self.terms, gate)
+            self.is_equality.extend([component.is_equality] * len(vector))
+        except Quadratic:
+            for i, body in enumerate(vector):
+                own = gate and Gate(gate.level, component.thresholds()[i : i + 1])
+                self._add_row(body, 1.0, 0, component.is_equality, own)
+
+    def add_constraint(self, entry: Any) -> None:
+        lower, body, upper = entry.to_bounded_expression()
+        if body is None:
+            return
+        if entry.equality:
+            self._add_row(body, 1.0, upper, True)
+            return
+        for sign, bound in ((-1.0, lower), (1.0, upper)):
+            if bound is not None:
+                self._add_row(body, sign, bound, False)
+
+    def _add_row(
+        self, body: Expr, sign: float, bound: Expr, is_equality: bool, gate: Gate | None = None
+    ) -> None:
+        """sign·(body - bound) ≤ 0, or = 0."""
+        varies = self.terms.varies(bound)
+        if not varies:
+            bound = bound if is_plain(bound) else value_of(bound)
+            if sign * bound == math.inf and not is_equality:
+                return
+        try:
+            term = self.terms.index(body)
+        except Quadratic as found:
+            if is_equality:
+                raise
+            self._add_quadratic(found.repn, sign, bound, gate)
+            return
+        row = self.linear.size
+        offset, size = (self.terms.index(bound), 1.0) if varies else (self.one, bound)
+        self.linear.singles += [(row, term, sign), (row, offset, -sign * size)]
+        if gate is not None:
+            self.linear.gates.append((row, row + 1, gate))
+        self.linear.size += 1
+        self.is_equality.append(is_equality)
+
+    def _add_quadratic(self, repn: Any, sign: float, bound: Expr, gate: Gate | None) -> None:
+        pairs, weights = self.terms.quadratic_part(repn)
+        variables = list({id(v): v for pair in pairs for v in pair}.values())
+        local = {id(variable): j for j, variable in enumerate(variables)}
+        indices = np.array([[local[id(v)] for v in pair] for pair in pairs])
+        matrix = quadratic.symmetric_matrix(indices, sign * weights, len(variables))
+        constant = repn.constant - bound
+        products = [c * v for c, v in zip(repn.linear_coefs, repn.linear_vars)]
+        linear = sign * Vector.of([constant, *products]).sum()
+        entries = quadratic.cone_entries(matrix, variables, linear, value_of(constant))
+        self._add_cones(Shape.SECOND_ORDER, entries, len(entries), gate)
+
+    def _add_cones(self, shape: Shape, entries: Vector, width: int, gate: Gate | None) -> None:
+        self.conic.add(entries, self.terms, gate, sign=-1.0)
+        self.cones.append((shape, width, len(entries) // width))
+
+    def _read_objective(self) -> tuple[float, int, Any]:
+        objective = single_objective(self.task.model)
+        sign = 1.0 if objective.is_minimizing() else -1.0
+        try:
+            return sign, self.terms.index(objective.expr), None
+        except Quadratic as found:
+            pairs, weights = self.terms.quadratic_part(found.repn)
+            columns = np.array([[self.terms.column(v) for v in pair] for pair in pairs])
+            return sign, self.terms.linear_part(found.repn), (columns, 2 * sign * weights)
+
+    def _read_bounds(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        bounds, integer = [], []
+        for variable in self.terms.variables:
+            lower, upper = variable.bounds
+            if not variable.is_continuous() and not variable.is_integer():
+                raise ModelError(
+                    f"Var '{variable.name}' has the domain {variable.domain}, which is not a range "
+                    "of reals or integers. Model it with binary variables."
+                )
+            if self._bounds_vary(variable):
+                for sign, bound in ((-1.0, variable.lower), (1.0, variable.upper)):
+                    if bound is not None:
+                        self._add_row(variable, sign, bound, False)
+                lower = upper = None
+            bounds.append((-np.inf if lower is None else lower, np.inf if upper is None else upper))
+            integer.append(not variable.is_continuous())
+        # Neither solver takes a model without columns.
+        lowers, uppers = np.array(bounds or [(0, 0)], dtype=float).T.copy()
+        return lowers, uppers, np.array(integer or [False])
+
+    def _bounds_vary(self, variable: Any) -> bool:
+        return any(map(self.terms.varies, stated_bounds(variable)))
+
+    def finish(self) -> Program:
+        sign, objective_term, curvature = self._read_objective()
+        for variable in self.task.required:
+            if not variable.fixed:
+                self.terms.column(variable)
+        lower, upper, integer = self._read_bounds()
+        n_rows, n_columns = self.linear.size + self.conic.size, len(lower)
+        hessian = None
+        if curvature is not None:
+            hessian = quadratic.symmetric_matrix(curvature[0], curvature[1], n_columns)
+            quadratic.require_convex(hessian)
+        gates = [
+            (slice(first + start, first + stop), self.terms.function(gate.level), gate.thresholds)
+            for first, section in ((0, self.linear), (self.linear.size, self.conic))
+            for start, stop, gate in section.gates
+        ]
+        objective_row = (np.array([n_rows]), np.array([objective_term]), np.array([sign]))
+        triplets = [*self.linear.triplets(0), *self.conic.triplets(self.linear.size), objective_row]
+        columns = np.array([self.terms.column_of.get(id(v), -1) for v in self.task.variables], int)
+        return Program(
+            **_assemble(triplets, self.terms, n_rows, n_columns),
+            is_equality=np.array(self.is_equality, dtype=bool),
+            cones=self.cones,
+            lower=lower,
+            upper=upper,
+            integer=integer,
+            hessian=hessian,
+            functions=Tape(self.terms.functions, self.terms.inputs),
+            gates=gates,
+            column_scale=np.ones(n_columns),
+            objective_scale=sign,
+            reported=(np.flatnonzero(columns >= 0), columns[columns >= 0]),
+            fixed_values=self.task.fixed_values(),
+        )
+
+
+def _assemble(triplets: list, terms: Terms, n_rows: int, n_columns: int) -> dict[str, Any]:
+    """Multiply rows × terms by terms × (column, function), and lay the result out as data."""
+    rows, numbers, weights = (np.concatenate(part) for part in zip(*triplets))
+    term, column, function, weight = np.array(terms.pieces, dtype=float).reshape(-1, 4).T
+    n_functions = len(terms.functions)
+    column[column == CONSTANT] = n_columns
+    keys, pair = np.unique((column * n_functions + function).astype(np.int64), return_inverse=True)
+    left = sparse.csr_array((weights, (rows, numbers)), shape=(n_rows + 1, len(terms)))
+    right = sparse.csr_array((weight, (term.astype(np.intp), pair)), shape=(len(terms), len(keys)))
+    product = left @ right
+    product.sort_indices()
+    if not np.isfinite(product.data).all():
+        raise ModelError(
+            "The model has a coefficient or right-hand side that is NaN or infinite. Check its "
+            "Params and fixed variables."
+        )
+    rows = np.repeat(np.arange(n_rows + 1), np.diff(product.indptr))
+    columns, functions = (part[product.indices] for part in np.divmod(keys, n_functions))
+
+    in_matrix = (rows < n_rows) & (columns < n_columns)
+    starts_entry = in_matrix.copy()
+    starts_entry[1:] &= (rows[1:] != rows[:-1]) | (columns[1:] != columns[:-1])
+    n_entries = int(starts_entry.sum())
+    elsewhere = n_entries + np.where(rows < n_rows, rows, n_rows + columns)
+    positions = np.where(in_matrix, np.cumsum(starts_entry) - 1, elsewhere)
+    varies = functions > 0
+    data = np.zeros(n_entries + n_rows + n_columns + 1)
+    data[positions[~varies]] = product.data[~varies]
+    changing, slots = np.unique(positions[varies], return_inverse=True)
+    counts = np.bincount(rows[starts_entry], minlength=n_rows)
+    return {
+        "indptr": np.append(0, np.cumsum(counts)).astype(np.int32),
+        "indices": columns[starts_entry].astype(np.int32),
+        "data": data,
+        "changing": changing,
+        "changing_base": data[changing],
+        "changing_terms": (slots, functions[varies], product.data[varies]),
+    }

@@ -1,0 +1,169 @@
+"""Conic and convex quadratic paths on Clarabel, changing its data in place."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from pyomo_solpath import _checks
+from pyomo_solpath._lazy import clarabel, sparse
+from pyomo_solpath.errors import OptionError
+from pyomo_solpath.modeling.rows import Shape, triangle
+from pyomo_solpath.solvers.compiled import CompiledBackend, Solved
+from pyomo_solpath.solvers.outcome import Outcome, Status
+from pyomo_solpath.solvers.program import Program
+
+_STATUSES = {
+    "Solved": Status.OPTIMAL,
+    "PrimalInfeasible": Status.INFEASIBLE,
+    "AlmostPrimalInfeasible": Status.INFEASIBLE,
+    "DualInfeasible": Status.UNBOUNDED,
+    "AlmostDualInfeasible": Status.UNBOUNDED,
+    "MaxTime": Status.TIME_LIMIT,
+}
+# Presolve and chordal decomposition would forbid changing the data in place.
+_DEFAULTS = {
+    "verbose": False,
+    "presolve_enable": False,
+    "chordal_decomposition_enable": False,
+    "direct_solve_method": "qdldl",
+    "tol_gap_abs": 1e-9,
+    "tol_gap_rel": 1e-9,
+    "tol_feas": 1e-9,
+}
+_RETRIES: tuple[dict[str, Any], ...] = (
+    {"max_step_fraction": 0.9},
+    {"max_step_fraction": 0.8, "equilibrate_enable": False},
+)
+_NEAR_BOUND = 1e-8
+_ACCEPTABLE = 1e-7
+
+
+class Clarabel(CompiledBackend):
+    name = "clarabel"
+
+    def __init__(self, program: Program, options: dict[str, Any]) -> None:
+        super().__init__(program, options)
+        self._settings({})
+        self._instance: _Instance | None = None
+
+    def _settings(self, extra: dict[str, Any]) -> Any:
+        settings = clarabel.DefaultSettings()
+        for name, setting in {**_DEFAULTS, **extra, **self.options}.items():
+            if not hasattr(settings, name):
+                known = [option for option in dir(settings) if option[0] != "_"]
+                raise _checks.unknown("Clarabel option", name, known)
+            try:
+                setattr(settings, name, setting)
+            except (TypeError, OverflowError):
+                raise OptionError(f"Clarabel option '{name}' cannot be {setting!r}.") from None
+        return settings
+
+    def run(self, imposed: np.ndarray) -> Solved:
+        program = self.program
+        if self._instance is None or not self._instance.update(imposed):
+            self._instance = _Instance(program, imposed, self._settings({}))
+        instance = self._instance
+        status, solution = instance.solve()
+        for extra in _RETRIES:
+            if status is Status.FAILED:
+                status, solution = _Instance(program, imposed, self._settings(extra)).solve()
+        if status is not Status.OPTIMAL:
+            message = f"Clarabel: {solution.status}" if status is Status.FAILED else ""
+            return Solved(Outcome(status, message=message))
+        x = np.array(solution.x)
+        # An interior point stops just short of a bound, which would blur ties at that bound.
+        for bound in (program.lower, program.upper, np.zeros_like(x)):
+            np.copyto(x, bound, where=np.abs(x - bound) < _NEAR_BOUND)
+        binding = np.ones(program.n_rows, dtype=bool)
+        if program.gates:
+            linear = slice(program.n_linear)
+            binding[linear] = self.residuals(x)[linear] > -1e-5
+        return Solved(program.outcome(status, x), x, binding)
+
+
+class _Instance:
+    """A Clarabel solver for one set of imposed rows, with the bounds as further rows."""
+
+    def __init__(self, program: Program, imposed: np.ndarray, settings: Any) -> None:
+        self.program, self.imposed = program, imposed
+        linear = np.flatnonzero(imposed[: program.n_linear])
+        equal = program.is_equality[linear]
+        conic = program.n_linear + np.flatnonzero(imposed[program.n_linear :])
+        self.rows = np.concatenate([conic, linear[equal], linear[~equal]])
+        cones, self.weights = _cones(program, imposed)
+        below = np.flatnonzero(np.isfinite(program.lower))
+        above = np.flatnonzero(np.isfinite(program.upper))
+        self.bounds = np.concatenate([-program.lower[below], program.upper[above]])
+        cones.append(clarabel.ZeroConeT(int(equal.sum())))
+        cones.append(clarabel.NonnegativeConeT(int((~equal).sum()) + len(self.bounds)))
+
+        place = np.full(program.n_rows, -1)
+        place[self.rows] = np.arange(len(self.rows))
+        entry_rows = program.row_of_entries()
+        kept = np.flatnonzero(place[entry_rows] >= 0)
+        n, n_rows = program.n_columns, len(self.rows) + len(self.bounds)
+        rows = np.concatenate([place[entry_rows[kept]], np.arange(len(self.rows), n_rows)])
+        columns = np.concatenate([program.indices[kept], below, above])
+        order = np.argsort(columns.astype(np.int64) * n_rows + rows)
+        weights = self.weights[entry_rows[kept]]
+        signs = np.repeat([-1.0, 1.0], [len(below), len(above)])
+        values = np.concatenate([program.data[kept] * weights, signs])
+        starts = np.append(0, np.cumsum(np.bincount(columns, minlength=n)))
+        matrix = sparse.csc_matrix((values[order], rows[order], starts), shape=(n_rows, n))
+
+        changing = np.flatnonzero(np.isin(kept, program.changing))
+        self.changing = kept[changing], weights[changing], np.argsort(order)[changing].tolist()
+        beyond_entries = program.changing - len(program.indices)
+        self.offsets_change = ((beyond_entries >= 0) & (beyond_entries < program.n_rows)).any()
+        self.cost_changes = (beyond_entries >= program.n_rows).any()
+        hessian = (n, n) if program.hessian is None else sparse.triu(program.hessian)
+        self.solver = clarabel.DefaultSolver(
+            sparse.csc_matrix(hessian), program.cost, matrix, self._right_side(), cones, settings
+        )
+
+    def _right_side(self) -> np.ndarray:
+        return np.concatenate([-(self.program.offsets * self.weights)[self.rows], self.bounds])
+
+    def update(self, imposed: np.ndarray) -> bool:
+        """Bring the solver to the Program's present data, if it has the right rows."""
+        if (imposed != self.imposed).any() or not self.solver.is_data_update_allowed():
+            return False
+        positions, weights, places = self.changing
+        changes: dict[str, Any] = {}
+        if places:
+            changes["A"] = (places, (self.program.data[positions] * weights).tolist())
+        if self.offsets_change:
+            changes["b"] = self._right_side()
+        if self.cost_changes:
+            changes["q"] = self.program.cost
+        self.solver.update(**changes)
+        return True
+
+    def solve(self) -> tuple[Status, Any]:
+        solution = self.solver.solve()
+        status = _STATUSES.get(str(solution.status), Status.FAILED)
+        if str(solution.status) == "AlmostSolved":
+            gap = abs(solution.obj_val - solution.obj_val_dual) / (1 + abs(solution.obj_val))
+            if max(gap, solution.r_prim, solution.r_dual) <= _ACCEPTABLE:
+                status = Status.OPTIMAL
+        return status, solution
+
+
+def _cones(program: Program, imposed: np.ndarray) -> tuple[list[Any], np.ndarray]:
+    """Clarabel's cones for the imposed rows, and the weight that it expects on each row."""
+    cones: list[Any] = []
+    weights, start = np.ones(program.n_rows), program.n_linear
+    for shape, width, count in program.cones:
+        if shape is Shape.SEMIDEFINITE:
+            rows, columns = triangle(width)
+            weights[start : start + width] = np.where(rows == columns, 1, np.sqrt(2))
+            cone = clarabel.PSDTriangleConeT(int(rows[-1]) + 1)
+        elif shape is Shape.EXPONENTIAL:
+            cone = clarabel.ExponentialConeT()
+        else:
+            cone = clarabel.SecondOrderConeT(width)
+        cones.extend([cone] * (count if imposed[start] else 0))
+        start += width * count
+    return cones, weights

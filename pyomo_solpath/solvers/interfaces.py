@@ -1,0 +1,87 @@
+"""One call for Pyomo's three generations of solver interface."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from pyomo.common.errors import InfeasibleConstraintException
+
+from pyomo_solpath.solvers.outcome import Status
+
+_STATUSES = {
+    "optimal": Status.OPTIMAL,
+    "globallyOptimal": Status.OPTIMAL,
+    "convergenceCriteriaSatisfied": Status.OPTIMAL,
+    "locallyOptimal": Status.LOCALLY_OPTIMAL,
+    "infeasible": Status.INFEASIBLE,
+    "provenInfeasible": Status.INFEASIBLE,
+    "locallyInfeasible": Status.INFEASIBLE,
+    "unbounded": Status.UNBOUNDED,
+    "maxTimeLimit": Status.TIME_LIMIT,
+}
+
+
+def call(solver: Any, model: Any, options: dict[str, Any]) -> tuple[str, Status, bool]:
+    """Solve, and load what was found. Returns the solver's word, our Status and whether it loaded.
+
+    The status is FAILED for 'infeasibleOrUnbounded', which the caller has to settle.
+    """
+    ancestry = {kind.__name__ for kind in type(solver).__mro__}
+    try:
+        if ancestry & {"LegacySolverWrapper", "LegacySolverInterface"}:
+            return _legacy(solver, model, options)
+        if "SolverBase" in ancestry:
+            results = solver.solve(
+                model,
+                load_solutions=False,
+                raise_exception_on_nonoptimal_result=False,
+                solver_options=options,
+            )
+            return _load(results, results.solution_status.name in ("optimal", "feasible"))
+        if type(solver).__module__.startswith("pyomo.contrib.appsi"):
+            return _appsi(solver, model, options)
+        if "PersistentSolver" in ancestry:
+            solver.set_instance(model)
+        return _legacy(solver, model, options)
+    except InfeasibleConstraintException:
+        return "infeasible", Status.INFEASIBLE, False
+
+
+def _legacy(solver: Any, model: Any, options: dict[str, Any]) -> tuple[str, Status, bool]:
+    results = solver.solve(model, load_solutions=False, **({"options": options} if options else {}))
+    word = str(results.solver.termination_condition)
+    status = _STATUSES.get(word, Status.FAILED)
+    message = str(results.solver.message).lower().replace("_", "").replace(" ", "")
+    # AMPL solvers report every limit as an iteration limit.
+    if word == "maxIterations" and "timeexceeded" in message:
+        return word, Status.TIME_LIMIT, False
+    optimal = status in (Status.OPTIMAL, Status.LOCALLY_OPTIMAL)
+    if len(results.solution) and (optimal or status is Status.TIME_LIMIT):
+        # Pyomo refuses to load from, or warns about, a solve that stopped early.
+        results.solver.status = "ok"
+        model.solutions.load_from(results)
+        return word, status, True
+    return word, status, optimal
+
+
+def _appsi(solver: Any, model: Any, options: dict[str, Any]) -> tuple[str, Status, bool]:
+    own = getattr(solver, f"{type(solver).__name__.lower()}_options", {})
+    before, loads = dict(own), solver.config.load_solution
+    try:
+        own.update(options)
+        solver.config.load_solution = False
+        results = solver.solve(model)
+    finally:
+        solver.config.load_solution = loads
+        own.clear()
+        own.update(before)
+    return _load(results, results.best_feasible_objective is not None)
+
+
+def _load(results: Any, found: bool) -> tuple[str, Status, bool]:
+    word = results.termination_condition.name
+    status = _STATUSES.get(word, Status.FAILED)
+    found = found and status in (Status.OPTIMAL, Status.TIME_LIMIT)
+    if found:
+        results.solution_loader.load_vars()
+    return word, status, found

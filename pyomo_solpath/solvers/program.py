@@ -1,0 +1,125 @@
+"""A model in matrix form, with the few numbers that depend on s kept apart."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from pyomo_solpath._lazy import sparse
+from pyomo_solpath.modeling.rows import Shape
+from pyomo_solpath.modeling.tape import Tape
+from pyomo_solpath.solvers.outcome import Outcome, ProblemClass, Status
+
+_ROW_TOLERANCE = 1e-7
+
+
+@dataclass(eq=False)
+class Program:
+    """Minimise ½x'Px + c'x + c₀, where r = Ax + b is ≤ 0 or = 0 on the first ``n_linear`` rows,
+    and -r lies in ``cones`` on the rest.
+
+    ``data`` holds the entries of A by row, then b, c and c₀. It is the only state that ``move_to``
+    changes. Rows, columns and objective are scaled; ``outcome`` undoes that.
+    """
+
+    indptr: np.ndarray
+    indices: np.ndarray
+    data: np.ndarray
+    is_equality: np.ndarray
+    cones: list[tuple[Shape, int, int]]
+    """The shape, width and number of each run of cones."""
+    lower: np.ndarray
+    upper: np.ndarray
+    integer: np.ndarray
+    hessian: Any
+    functions: Tape
+    """The functions of s that the data and the gates use."""
+    changing: np.ndarray
+    """The positions in ``data`` that depend on s."""
+    changing_base: np.ndarray
+    changing_terms: tuple[np.ndarray, np.ndarray, np.ndarray]
+    """Triplets of a position in ``changing``, a function and its weight."""
+    gates: list[tuple[slice, int, np.ndarray]]
+    """Rows, the function that is their gate's level, and their thresholds."""
+    column_scale: np.ndarray
+    objective_scale: float
+    """Negative when the model maximises."""
+    reported: tuple[np.ndarray, np.ndarray]
+    """Positions among the task's variables, and the columns that hold them."""
+    fixed_values: np.ndarray
+
+    @property
+    def n_rows(self) -> int:
+        return len(self.indptr) - 1
+
+    @property
+    def n_linear(self) -> int:
+        return len(self.is_equality)
+
+    @property
+    def n_columns(self) -> int:
+        return len(self.lower)
+
+    @property
+    def entries(self) -> np.ndarray:
+        return self.data[: len(self.indices)]
+
+    @property
+    def offsets(self) -> np.ndarray:
+        return self.data[len(self.indices) : len(self.indices) + self.n_rows]
+
+    @property
+    def cost(self) -> np.ndarray:
+        return self.data[len(self.indices) + self.n_rows : -1]
+
+    @property
+    def problem_class(self) -> ProblemClass:
+        curved = "conic" if self.cones else "quadratic" if self.hessian is not None else ""
+        return ProblemClass(bool(self.integer.any()), curved)
+
+    def matrix(self) -> Any:
+        """A, as a view that follows ``move_to``."""
+        matrix = sparse.csr_array(
+            (self.entries, self.indices, self.indptr), shape=(self.n_rows, self.n_columns)
+        )
+        matrix.data = self.entries
+        return matrix
+
+    def row_of_entries(self) -> np.ndarray:
+        return np.repeat(np.arange(self.n_rows), np.diff(self.indptr))
+
+    def move_to(self, s: tuple[float, ...]) -> tuple[np.ndarray, np.ndarray]:
+        """Set the data for s. Returns the positions that changed, and which rows are imposed."""
+        levels = np.array(self.functions(s), dtype=float)
+        slots, functions, weights = self.changing_terms
+        values = self.changing_base + np.bincount(
+            slots, weights * levels[functions], minlength=len(self.changing)
+        )
+        changed = self.changing[values != self.data[self.changing]]
+        if len(changed):
+            self.data[self.changing] = values
+        imposed = np.ones(self.n_rows, dtype=bool)
+        for rows, level, thresholds in self.gates:
+            imposed[rows] = levels[level] >= thresholds
+        return changed, imposed
+
+    def violated_rows(self, x: np.ndarray, tolerance: float = _ROW_TOLERANCE) -> np.ndarray:
+        """Which linear rows fail at x, by more than the tolerance times the size of their terms."""
+        matrix = self.matrix()
+        residuals = (matrix @ x + self.offsets)[: self.n_linear]
+        sizes = (abs(matrix) @ np.abs(x) + np.abs(self.offsets))[: self.n_linear]
+        residuals = np.where(self.is_equality, np.abs(residuals), residuals)
+        return ~(residuals <= tolerance * (1 + sizes))
+
+    def objective(self, x: np.ndarray) -> float:
+        curvature = 0.0 if self.hessian is None else 0.5 * x @ (self.hessian @ x)
+        return float(curvature + self.cost @ x + self.data[-1])
+
+    def outcome(self, status: Status, x: np.ndarray) -> Outcome:
+        x = np.minimum(np.maximum(x, self.lower), self.upper)
+        positions, columns = self.reported
+        values = self.fixed_values.copy()
+        values[positions] = (x * self.column_scale)[columns] + 0.0
+        return Outcome(status, self.objective(x) * self.objective_scale + 0.0, values)

@@ -1,0 +1,103 @@
+"""Rescales a Program so that the solvers' absolute tolerances do not depend on the user's units.
+
+Every factor is a power of two, so scaling adds no round-off.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from pyomo_solpath._lazy import sparse
+from pyomo_solpath.solvers.program import Program
+
+_SMALL, _LARGE = -4, 7
+"""Variables whose likely size is between these powers of two are left alone."""
+_ROUNDS = 4
+
+
+def rescale(program: Program, typical_s: tuple[float, ...]) -> None:
+    program.move_to(typical_s)
+    rows = program.row_of_entries()
+    group = _row_groups(program)
+    present = np.isfinite(program.entries) & (program.entries != 0)
+    pattern = group[rows[present]], program.indices[present]
+    logs = np.log2(np.abs(program.entries[present]))
+    offsets = np.zeros(program.n_rows)
+    np.maximum.at(offsets, group, np.nan_to_num(np.abs(program.offsets)))
+
+    column_logs = _column_logs(program, pattern, logs, offsets)
+    row_logs = _row_logs(program, pattern, logs + column_logs[pattern[1]], offsets)
+    columns, row_factors = np.exp2(column_logs), np.exp2(-np.round(row_logs))[group]
+    costs = np.abs(program.cost) * columns
+    if program.hessian is not None:
+        diagonal = sparse.diags(columns)
+        program.hessian = sparse.csr_array(diagonal @ program.hessian @ diagonal)
+        costs = np.append(costs, program.hessian.diagonal())
+    costs = costs[np.isfinite(costs) & (costs > 0)]
+    # Between the largest cost and the typical one, so that a penalty does not drown the rest.
+    objective = 2 ** np.round(np.log2(costs.max() * np.median(costs)) / 2) if len(costs) else 1.0
+
+    entry_factors = row_factors[rows] * columns[program.indices]
+    factors = np.concatenate([entry_factors, row_factors, columns / objective, [1 / objective]])
+    slots, functions, weights = program.changing_terms
+    program.data *= factors
+    program.changing_base *= factors[program.changing]
+    program.changing_terms = slots, functions, weights * factors[program.changing][slots]
+    program.lower /= columns
+    program.upper /= columns
+    program.column_scale = columns
+    program.objective_scale *= float(objective)
+    if program.hessian is not None:
+        program.hessian = program.hessian / objective
+
+
+def _row_groups(program: Program) -> np.ndarray:
+    """The rows of one cone share a factor, so each maps to the cone's first row."""
+    group, start = np.arange(program.n_rows), program.n_linear
+    for _, width, count in program.cones:
+        group[start : start + width * count] = start + np.arange(width * count) // width * width
+        start += width * count
+    return group
+
+
+def _column_logs(
+    program: Program, pattern: tuple[np.ndarray, np.ndarray], logs: np.ndarray, offsets: np.ndarray
+) -> np.ndarray:
+    """Guess each variable's size from the rows it is in, spreading out from the constants."""
+    rows, columns = pattern
+    n = program.n_columns
+    with np.errstate(divide="ignore"):
+        row_sizes = np.log2(offsets)
+        ceiling = np.log2(np.maximum(np.abs(program.lower), np.abs(program.upper)))
+        floor = np.log2(np.maximum(0, np.maximum(program.lower, -program.upper)))
+    sizes = np.where(program.integer, 0.0, np.nan)
+    for _ in range(_ROUNDS):
+        usable = np.isfinite(row_sizes)[rows]
+        counts = np.bincount(columns[usable], minlength=n)
+        totals = np.bincount(columns[usable], (row_sizes[rows] - logs)[usable], minlength=n)
+        found = np.isnan(sizes) & (counts > 0)
+        sizes[found] = np.clip(totals / np.maximum(counts, 1), floor, ceiling)[found]
+        if not np.isnan(sizes).any():
+            break
+        implied = np.full(len(offsets), -np.inf)
+        np.fmax.at(implied, rows, logs + sizes[columns])
+        row_sizes = np.where(np.isfinite(row_sizes), row_sizes, implied)
+    sizes = np.where(np.isnan(sizes), np.minimum(ceiling, np.maximum(floor, 0)), sizes)
+    sizes[~np.isfinite(sizes)] = 0
+    return np.round(np.where(sizes < _SMALL, sizes, np.maximum(sizes - _LARGE, 0)))
+
+
+def _row_logs(
+    program: Program, pattern: tuple[np.ndarray, np.ndarray], logs: np.ndarray, offsets: np.ndarray
+) -> np.ndarray:
+    """The largest coefficient of a continuous variable: a big-M must not loosen its row."""
+    rows, columns = pattern
+    largest = np.full(len(offsets), -np.inf)
+    continuous = ~program.integer[columns]
+    np.maximum.at(largest, rows[continuous], logs[continuous])
+    counts = np.bincount(rows, minlength=len(offsets))
+    typical = np.bincount(rows, logs, minlength=len(offsets)) / np.maximum(counts, 1)
+    # A row without variables is judged on the scale of 1 or of its constant, whichever is more.
+    constant = np.log2(np.maximum(offsets, 1.0))
+    fallback = np.where(counts > 0, typical, constant)
+    return np.where(np.isfinite(largest), np.maximum(largest, typical - 20), fallback)
