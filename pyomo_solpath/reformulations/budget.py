@@ -1,0 +1,50 @@
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from pyomo_solpath.modeling.rows import Rows, add_to
+from pyomo_solpath.reformulations.estimators import deviations
+from pyomo_solpath.reformulations.event import TrainingEvent
+from pyomo_solpath.reformulations.family import BuiltinFamily
+from pyomo_solpath.reformulations.in_step import Radii
+from pyomo_solpath.reformulations.norms import add_cover, nonnegative
+from pyomo_solpath.reformulations.parameter import ParameterRange
+from pyomo_solpath.reformulations.training import Training
+from pyomo_solpath.reformulations.transformation import register_family
+
+
+@register_family
+class Budget(BuiltinFamily):
+    """Robust over a box with a budget of total deviation.
+
+    Takes chance constraints that are affine in ξ. Each row a'ξ + b ≤ 0 holds for all ξ = μ + σ∘u
+    with ‖u‖∞ ≤ s₀ and ‖u‖₁ ≤ s₁. By LP duality::
+
+        a'μ + b + s₀·Σvⱼ + s₁·w ≤ 0,   |σⱼaⱼ| ≤ vⱼ + w,   v, w ≥ 0
+
+    s = (half-width, budget), both ≥ 0; larger is safer. The result is linear. (Bertsimas and Sim,
+    "The Price of Robustness".)
+    """
+
+    name = "budget"
+    takes = ("chance",)
+    _affine_only = True
+    _fits_tail = False
+
+    def _prepare(self, training: Training) -> None:
+        self.radii = Radii(training)
+        widest = max((len(event.columns) for event in training.events), default=1)
+        ratios = np.unique(np.geomspace(1, widest, 4).round(1))
+        rays = tuple((1.0, float(ratio)) for ratio in ratios)
+        self.s_range = ParameterRange(self.radii.knots(), rays=rays)
+
+    def write(self, block: Any, event: TrainingEvent, s: Any) -> None:
+        width, budget = (s[k] * self.radii.factor(event.source) for k in (0, 1))
+        for row in event.affine():
+            event.claim(6 * len(row.a))
+            v, w = nonnegative(block, "v", len(row.a)), nonnegative(block, "w")
+            add_cover(block, row.a * deviations(row.data), v + w)
+            worst = row.data.mean(axis=0) @ row.a + row.b + width * v.sum() + budget * w
+            add_to(block, "safe", Rows(worst <= 0))

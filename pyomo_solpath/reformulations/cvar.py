@@ -1,0 +1,60 @@
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+
+from pyomo_solpath.modeling.rows import Rows, add_to, new_variables
+from pyomo_solpath.reformulations import in_step
+from pyomo_solpath.reformulations.event import TrainingEvent
+from pyomo_solpath.reformulations.family import BuiltinFamily, Draft
+from pyomo_solpath.reformulations.norms import nonnegative
+from pyomo_solpath.reformulations.parameter import ParameterRange
+from pyomo_solpath.reformulations.training import Training
+from pyomo_solpath.reformulations.transformation import register_family
+
+_TAIL_PER_RISK = 2.6
+"""For normal data, CVaR ≤ 0 over a tail of this many α leaves a risk of about α."""
+
+
+@register_family
+class Cvar(BuiltinFamily):
+    """Bounds the conditional value at risk of the largest row.
+
+    Takes any chance constraint, and writes CVaRₛ(maxₖ gₖ) ≤ 0 on the training rows::
+
+        (1 - s)·τ + mean(u) ≤ 0,   uᵢ ≥ gₖ(x, ξᵢ) - τ,   u ≥ 0,   τ ≤ 0
+
+    s is the level, from 0 (the mean) to 1 (every row); larger is safer, and it may go below the
+    required probability. The problem class is that of g. (Rockafellar and Uryasev, "Optimization
+    of Conditional Value-at-Risk".)
+    """
+
+    name = "cvar"
+    takes = ("chance",)
+    _pairs_with_expectations = True
+
+    def _prepare(self, training: Training) -> None:
+        self.risk = max(training.risks(), default=0.1)
+        self.neutral_tail = min(_TAIL_PER_RISK * self.risk, 0.9)
+        tails = self.risk * np.array([0, 0.5, 1, 1.5, 2, 3, 4.5, 7, 12])
+        self.s_range = ParameterRange(np.append(1 - tails, 0), upper=1.0, extends="safer")
+
+    def write(self, block: Any, event: TrainingEvent, s: Any) -> None:
+        if event.probability is None:
+            caution = 1 - (1 - s) / self.neutral_tail
+            in_step.write_mean_with_margin(
+                block, event, caution * math.sqrt(self.risk / (1 - self.risk))
+            )
+            return
+        rows = event.sampled()
+        threshold = new_variables(block, "threshold", 1, bounds=(None, 0))
+        excess = nonnegative(block, "excess", event.n)
+        for g in rows:
+            add_to(block, "tail", Rows(g - threshold <= excess))
+        tail = (1 - s) * (event.n * event.risk / self.risk)
+        block.safe = Rows(tail * threshold + excess.sum() <= 0)
+
+    def _complete(self, draft: Draft) -> None:
+        in_step.calibrate_spreads(draft, 1 - self.neutral_tail)

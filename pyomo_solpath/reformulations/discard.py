@@ -1,0 +1,122 @@
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+import pyomo.environ as pyo
+
+from pyomo_solpath.modeling.rows import Gate, Rows, add_to
+from pyomo_solpath.reformulations.event import TrainingEvent
+from pyomo_solpath.reformulations.family import BuiltinFamily, Draft
+from pyomo_solpath.reformulations.parameter import COUNT_SLACK, ParameterRange
+from pyomo_solpath.reformulations.training import Training
+from pyomo_solpath.reformulations.transformation import register_family
+from pyomo_solpath.solvers.outcome import Outcome, Status
+
+
+@register_family
+class Discard(BuiltinFamily):
+    """Imposes every training row but s, which are removed greedily.
+
+    Takes any chance constraint, and writes::
+
+        g(x, ξᵢ) ≤ 0   for every i outside the first s rows of the order of removal
+
+    The transformation solves the model to find that order. Each step removes the binding row whose
+    removal improves the objective most. After 3αn steps (at least 30), the rest follow by their g
+    at the last solution.
+
+    s is a whole number from 0 to n; smaller is safer. The problem class is that of g. (Campi and
+    Garatti, "A Sampling-and-Discarding Approach to Chance-Constrained Optimization".)
+    """
+
+    name = "discard"
+    takes = ("chance",)
+
+    def _prepare(self, training: Training) -> None:
+        n, self.risk = max(training.n, 1), max(training.risks(), default=0.1)
+        self.gates: list[Gate] = []
+        self.s_range = ParameterRange(
+            self.risk * n * np.array([0, 0.25, 0.5, 0.75, 1, 1.5, 2, 3]),
+            upper=n,
+            safer="smaller",
+            integer=True,
+            extends="safer",
+            margin_step=n,
+        )
+
+    def write(self, block: Any, event: TrainingEvent, s: Any) -> None:
+        self.gates.append(Gate(-s, np.full(event.n, _kept_until(event.n))))
+        for g in event.sampled():
+            add_to(block, "safe", Rows(g <= 0, self.gates[-1]))
+
+    def _complete(self, draft: Draft) -> None:
+        if draft.events:
+            _Greedy(draft, self.gates, self.risk).run()
+            for rows in draft.block.component_objects(pyo.Constraint):
+                if isinstance(rows, Rows):
+                    rows.forget_expressions()
+
+
+def _kept_until(s: Any) -> Any:
+    """The threshold of a row that is imposed up to this s and no further."""
+    return -s - COUNT_SLACK
+
+
+class _Greedy:
+    def __init__(self, draft: Draft, gates: list[Gate], risk: float) -> None:
+        self.draft, self.gates, self.n = draft, gates, draft.training.n
+        self.backend = draft.open_backend([draft.block.s])
+        self.sign = 1 if draft.training.problem.objective.is_minimizing() else -1
+        self.trials = 64 if self.backend.problem_class.is_convex else 3
+        self.depth = min(self.n, max(30, math.ceil(3 * risk * self.n)))
+        self.paces = [event.risk / risk for event in draft.events]
+
+    def run(self) -> None:
+        solution = self.backend.solve((0,)).values
+        solution = self._from_fewer_rows() if solution is None else solution
+        for s in range(1, self.depth + 1):
+            for k, pace in enumerate(self.paces):
+                if solution is not None and math.floor(s * pace) > math.floor((s - 1) * pace):
+                    solution = self._remove_one(k, s, solution)
+        for k, pace in enumerate(self.paces):
+            rest = self._remaining(k, solution)[0]
+            places = self.n - len(rest) + np.arange(1, len(rest) + 1)
+            self.gates[k].thresholds[rest] = _kept_until(np.ceil(places / pace) - 1)
+
+    def _from_fewer_rows(self) -> np.ndarray | None:
+        """While all rows together are infeasible, a solution for some of them ranks the rest."""
+        kept, outcome = self.n, Outcome(Status.INFEASIBLE)
+        while kept and outcome.status is Status.INFEASIBLE:
+            kept //= 2
+            for gate in self.gates:
+                gate.thresholds[kept:] = _kept_until(-1)
+            outcome = self.backend.solve((0,))
+        for gate in self.gates:
+            gate.thresholds[:] = _kept_until(self.n)
+        return outcome.values
+
+    def _remaining(self, k: int, solution: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
+        """The rows still imposed and their g, largest first."""
+        rows = np.flatnonzero(self.gates[k].thresholds == _kept_until(self.n))
+        event = self.draft.events[k]
+        g = np.zeros(self.n) if solution is None else event.values_at(solution)
+        rows = rows[np.argsort(-g[rows], kind="stable")]
+        return rows, g[rows] / (g.std() or event.unit)
+
+    def _remove_one(self, k: int, s: int, solution: np.ndarray) -> np.ndarray:
+        rows, g = self._remaining(k, solution)
+        thresholds = self.gates[k].thresholds
+        binding = rows[g >= g[0] - 1e-5] if self.backend.problem_class.is_convex else rows
+        best, best_value = rows[0], math.inf
+        for row in np.sort(binding[: self.trials]):
+            thresholds[row] = _kept_until(s - 1)
+            outcome = self.backend.solve((s,))
+            thresholds[row] = _kept_until(self.n)
+            if outcome.values is not None and outcome.objective is not None:
+                value = self.sign * outcome.objective
+                if value < best_value - 1e-9 * abs(value):
+                    best, best_value, solution = row, value, outcome.values
+        thresholds[best] = _kept_until(s - 1)
+        return solution

@@ -1,0 +1,100 @@
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from pyomo_solpath import _checks
+from pyomo_solpath.errors import OptionError
+from pyomo_solpath.modeling.rows import Rows, add_to
+from pyomo_solpath.reformulations import estimators, in_step
+from pyomo_solpath.reformulations.entries import entry_array
+from pyomo_solpath.reformulations.event import AffineRow, TrainingEvent
+from pyomo_solpath.reformulations.family import BuiltinFamily, Draft
+from pyomo_solpath.reformulations.norms import norm
+from pyomo_solpath.reformulations.parameter import ParameterRange
+from pyomo_solpath.reformulations.training import Training
+from pyomo_solpath.reformulations.transformation import register_family
+
+_FACTORS = {"sample": estimators.sample_factor, "shrinkage": estimators.shrunk_factor}
+_MEANS = {"sample": lambda data: data.mean(axis=0), "shrinkage": estimators.shrunk_mean}
+
+
+@register_family
+class Ellipsoid(BuiltinFamily):
+    """Robust over an ellipsoid around the mean.
+
+    Takes chance constraints that are affine in ξ. For each row a'ξ + b ≤ 0 it writes::
+
+        a'μ + b + s·‖Σ^½ a‖₂ ≤ 0
+
+    s ≥ 0 is the radius; larger is safer. The result is a second-order cone program, and stays
+    linear where a has no variable or one entry. (Lam and Qian, section 5; their experiments write
+    √s for this s.)
+
+    Args:
+        covariance: ``"sample"``, ``"shrinkage"``, a matrix over all uncertain entries, or a
+            function from a row's training samples to their covariance.
+        mean: ``"sample"``, ``"shrinkage"``, or a vector over all uncertain entries.
+    """
+
+    name = "ellipsoid"
+    takes = ("chance",)
+    _affine_only = True
+    _fits_tail = False
+    _pairs_with_expectations = True
+
+    def __init__(self, covariance: Any = "sample", mean: Any = "sample") -> None:
+        for option, given in (("covariance", covariance), ("mean", mean)):
+            if isinstance(given, str):
+                _checks.one_of(given, _FACTORS, option)
+        self.covariance, self.mean = covariance, mean
+
+    def _prepare(self, training: Training) -> None:
+        self.radii = in_step.Radii(training)
+        self.s_range = ParameterRange(self.radii.knots())
+        self.error = in_step.quantile_error(max(training.risks(), default=0.1))
+        self.width = training.problem.table.n_columns
+        self.moments: dict[bytes, tuple[np.ndarray, np.ndarray]] = {}
+
+    def write(self, block: Any, event: TrainingEvent, s: Any) -> None:
+        if event.probability is None:
+            in_step.write_mean_with_margin(block, event, (s - self.radii.quantile) / self.error)
+            return
+        radius = s * self.radii.factor(event.source)
+        for row in event.affine():
+            width = len(row.a)
+            event.claim(width * (min(width, event.n) if self._is_sample() else width))
+            mean, factor = self._moments(row)
+            spread = norm(block, factor @ row.a)
+            add_to(block, "safe", Rows(mean @ row.a + row.b + radius * spread <= 0))
+
+    def _complete(self, draft: Draft) -> None:
+        in_step.calibrate_spreads(draft, self.radii.quantile)
+
+    def _is_sample(self) -> bool:
+        return isinstance(self.covariance, str) and self.covariance == "sample"
+
+    def _moments(self, row: AffineRow) -> tuple[np.ndarray, np.ndarray]:
+        key = row.columns.tobytes()
+        if key not in self.moments:
+            if isinstance(self.mean, str):
+                mean = _MEANS[self.mean](row.data)
+            else:
+                mean = entry_array(self.mean, "mean", (self.width,))[row.columns]
+            self.moments[key] = mean, self._factor(row)
+        return self.moments[key]
+
+    def _factor(self, row: AffineRow) -> np.ndarray:
+        if isinstance(self.covariance, str):
+            return _FACTORS[self.covariance](row.data)
+        if callable(self.covariance):
+            matrix = entry_array(self.covariance(row.data), "covariance", (len(row.a),) * 2)
+        else:
+            whole = entry_array(self.covariance, "covariance", (self.width,) * 2)
+            matrix = whole[np.ix_(row.columns, row.columns)]
+        size = np.abs(matrix).max(initial=0.0)
+        lowest = np.linalg.eigvalsh(matrix).min(initial=0.0)
+        if lowest < -1e-9 * size or np.abs(matrix - matrix.T).max(initial=0.0) > 1e-9 * size:
+            raise OptionError("Option 'covariance' must be symmetric and positive semidefinite.")
+        return estimators.factor_of(matrix)

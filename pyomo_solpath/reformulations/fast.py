@@ -1,0 +1,137 @@
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+import pyomo.environ as pyo
+
+from pyomo_solpath import _checks
+from pyomo_solpath.errors import ModelError, OptionError, UnsupportedError
+from pyomo_solpath.modeling.rows import Rows, add_to
+from pyomo_solpath.modeling.vector import Vector
+from pyomo_solpath.reformulations.event import TrainingEvent
+from pyomo_solpath.reformulations.family import BuiltinFamily, Draft
+from pyomo_solpath.reformulations.parameter import ParameterRange
+from pyomo_solpath.reformulations.training import Training
+from pyomo_solpath.reformulations.transformation import register_family
+
+_TRIAL_MARGINS = 4 * 0.5 ** np.arange(12)
+
+
+@register_family
+class Fast(BuiltinFamily):
+    """Steps from a safe point towards the scenario solution.
+
+    Takes any chance constraint on continuous variables. The transformation solves for x̂ with
+    every training row imposed, and then writes::
+
+        x = (1 - s)·x₀ + s·x̂
+
+    for the variables in the declared constraints and in ``safe_point``; any others stay free.
+
+    s is the step, from 0 to 1; smaller is safer. The rows are linear. (Lam and Qian, section 6.3,
+    after Carè, Garatti and Campi.)
+
+    Args:
+        safe_point: x₀, as one number for all variables, a sequence in order of declaration, or a
+            mapping (or pairs) from variables or their names to values. Default: the scenario
+            solution with the widest margin that is feasible, up to four typical sizes of g.
+    """
+
+    name = "fast"
+    takes = ("chance",)
+    s_range = ParameterRange(np.linspace(0, 1, 6), upper=1.0, safer="smaller")
+
+    def __init__(self, safe_point: Any = None) -> None:
+        self.safe_point = safe_point
+
+    def _prepare(self, training: Training) -> None:
+        involved = {training.inputs[id(v)] for event in training.events for v in event.variables}
+        needed = [j for j in sorted(involved) if not training.variables[j].fixed]
+        self.start = (
+            {} if self.safe_point is None else _read_point(self.safe_point, training, needed)
+        )
+        self.pinned = sorted({*needed, *self.start})
+        for j in self.pinned:
+            variable = training.variables[j]
+            if not variable.is_continuous():
+                raise UnsupportedError(
+                    f"Method 'fast' cannot step between two values of the integer Var "
+                    f"'{variable.name}'. These can take it: cvar, discard, saa, scenario."
+                )
+            if self.safe_point is not None and j not in self.start:
+                raise OptionError(f"Option 'safe_point' has no value for Var '{variable.name}'.")
+
+    def write(self, block: Any, event: TrainingEvent, s: Any) -> None:
+        # Until the segment is known, s is the margin on the scenario rows.
+        for g in event.sampled():
+            add_to(block, "scenario", Rows(g + s <= 0))
+
+    def _complete(self, draft: Draft) -> None:
+        if not self.pinned:
+            return
+        backend, s = draft.open_backend([draft.block.s]), draft.block.s
+        scenario = backend.solve((0.0,))
+        if scenario.values is None:
+            raise ModelError(
+                f"Method 'fast' needs the solution with every training row imposed, but that "
+                f"problem is {scenario.status}. {scenario.message} Use 'cvar' or 'discard' if it "
+                "is infeasible; bound the variables if it is unbounded."
+            )
+        if self.safe_point is None:
+            trials = (backend.solve((margin,)).values for margin in _TRIAL_MARGINS.tolist())
+            start = next((x for x in trials if x is not None), scenario.values)[self.pinned]
+        else:
+            start = np.array([self.start[j] for j in self.pinned])
+        end = np.where(np.isnan(scenario.values[self.pinned]), start, scenario.values[self.pinned])
+        for event in draft.events:
+            event.block.deactivate()
+        x = Vector.of(draft.training.variables[j] for j in self.pinned)
+        draft.block.declared.segment = Rows(x.equals(start + s * Vector.of(end - start)))
+
+
+def _read_point(point: Any, training: Training, needed: list[int]) -> dict[int, float]:
+    """The safe point by position among the model's variables."""
+    if not _is_keyed(point):
+        pairs = _spread([training.variables[j] for j in needed], point, "its variables")
+    else:
+        items = point.items() if hasattr(point, "items") else point
+        pairs = (pair for key, given in items for pair in _entries(key, given, training))
+    values = {}
+    for variable, number in pairs:
+        if not _checks.is_number(number) or not math.isfinite(number):
+            raise OptionError(f"Option 'safe_point' gives Var '{variable.name}' {number!r}.")
+        if not variable.fixed:
+            values[training.inputs[id(variable)]] = float(number)
+    return values
+
+
+def _is_keyed(point: Any) -> bool:
+    pairs = isinstance(point, list | tuple) and all(isinstance(item, tuple) for item in point)
+    return hasattr(point, "items") or pairs
+
+
+def _entries(key: Any, given: Any, training: Training) -> Iterator[tuple[Any, Any]]:
+    model = training.problem.model
+    # A variable of the model that this one was cloned from counts by its name.
+    name = getattr(key, "name", key)
+    variable = key if id(key) in training.inputs else model.model().find_component(str(name))
+    if getattr(variable, "ctype", None) is not pyo.Var:
+        raise OptionError(f"Option 'safe_point' names '{name}', which is no Var of the model.")
+    if not variable.is_indexed():
+        yield variable, given
+    elif isinstance(given, Mapping):
+        yield from ((variable[index], given[index]) for index in variable if index in given)
+    else:
+        yield from _spread(list(variable.values()), given, f"Var '{name}'")
+
+
+def _spread(variables: list[Any], given: Any, what: str) -> Iterator[tuple[Any, Any]]:
+    numbers = [given] * len(variables) if np.ndim(given) == 0 else np.ravel(given).tolist()
+    if len(numbers) != len(variables):
+        raise OptionError(
+            f"Option 'safe_point' has {len(numbers)} values for {what}, but needs {len(variables)}."
+        )
+    return zip(variables, numbers)

@@ -1,0 +1,67 @@
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+
+from pyomo_solpath.modeling.rows import Rows
+from pyomo_solpath.reformulations import in_step
+from pyomo_solpath.reformulations.big_m import Excuses, checked_big_m
+from pyomo_solpath.reformulations.event import TrainingEvent
+from pyomo_solpath.reformulations.family import BuiltinFamily, Draft
+from pyomo_solpath.reformulations.parameter import ParameterRange
+from pyomo_solpath.reformulations.training import Training
+from pyomo_solpath.reformulations.transformation import register_family
+
+
+@register_family
+class Saa(BuiltinFamily):
+    """The sample average, with a margin.
+
+    Takes any expectation or chance constraint, and writes::
+
+        expectation:  mean g(x, ξᵢ) + s ≤ 0
+        chance:       g(x, ξᵢ) ≤ Mᵢ·zᵢ,   Σzᵢ ≤ n·(α - s),   z binary
+
+    s is the margin: in the units of g for an expectation, and a probability from α - 1 to α for a
+    chance constraint. Larger is safer. An expectation keeps the class of g; a chance constraint
+    makes the problem mixed-integer. (Lam and Qian, section 5.)
+
+    Args:
+        big_m: An upper bound on g. Default: derived from the variables' bounds and the data.
+    """
+
+    name = "saa"
+
+    def __init__(self, big_m: float | None = None) -> None:
+        self.big_m = checked_big_m(big_m)
+
+    def _prepare(self, training: Training) -> None:
+        self.alone = len(training.events) == 1
+        self.risk = risk = max(training.risks(), default=0.0)
+        if not risk:
+            size = training.evaluators[0].unit if self.alone else 1.0
+            margins = np.array([-0.3, -0.03, 0, 0.01, 0.03, 0.1, 0.3, 1])
+            self.s_range = ParameterRange(size * margins, lower=-math.inf)
+            return
+        same = all(event.risk == risk for event in training.events)
+        self.s_range = ParameterRange(
+            risk * np.array([-1.5, -1, -0.5, 0, 0.3, 0.6, 1]),
+            lower=risk - 1,
+            upper=risk,
+            distinct=risk - np.arange(training.n + 1) / training.n if same else None,
+            extends="safer",
+        )
+
+    def write(self, block: Any, event: TrainingEvent, s: Any) -> None:
+        if event.probability is not None:
+            Excuses(block, event, event.n * event.risk * (1 - s / self.risk), self.big_m)
+        elif self.alone:
+            block.safe = Rows(event.mean() + s / event.unit <= 0)
+        else:
+            deviation = math.sqrt(self.risk * (1 - self.risk)) or 1.0
+            in_step.write_mean_with_margin(block, event, s / deviation)
+
+    def _complete(self, draft: Draft) -> None:
+        in_step.calibrate_spreads(draft, 0.0)

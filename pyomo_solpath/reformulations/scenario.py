@@ -1,0 +1,40 @@
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from pyomo_solpath.modeling.rows import Gate, Rows, add_to
+from pyomo_solpath.reformulations.event import TrainingEvent
+from pyomo_solpath.reformulations.family import BuiltinFamily
+from pyomo_solpath.reformulations.parameter import COUNT_SLACK, ParameterRange
+from pyomo_solpath.reformulations.training import Training
+from pyomo_solpath.reformulations.transformation import register_family
+
+
+@register_family
+class Scenario(BuiltinFamily):
+    """Imposes the constraint on the first s training rows.
+
+    Takes any chance constraint, and writes::
+
+        g(x, ξᵢ) ≤ 0   for i = 1, ..., s
+
+    s is a whole number from 0 to n; larger is safer. The problem class is that of g. (Lam and
+    Qian, sections 5 and 6.3.)
+    """
+
+    name = "scenario"
+    takes = ("chance",)
+
+    def _prepare(self, training: Training) -> None:
+        n = max(training.n, 1)
+        self.least_risk = min(training.risks(), default=1.0)
+        self.s_range = ParameterRange(
+            np.geomspace(1, n, 12), upper=n, integer=True, extends="safer", margin_step=n
+        )
+
+    def write(self, block: Any, event: TrainingEvent, s: Any) -> None:
+        gate = Gate(s, 1 + np.arange(event.n) * (event.risk / self.least_risk) - COUNT_SLACK)
+        for g in event.sampled():
+            add_to(block, "safe", Rows(g <= 0, gate))

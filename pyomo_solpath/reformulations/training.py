@@ -1,0 +1,81 @@
+"""A problem together with its training rows: all that a reformulation or a mesh may know."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pyomo.environ as pyo
+
+from pyomo_solpath.errors import DataError, warn
+from pyomo_solpath.modeling.evaluation import Evaluator
+from pyomo_solpath.modeling.problem import Event, Problem
+from pyomo_solpath.modeling.walk import variables_in
+from pyomo_solpath.solvers.outcome import Task
+
+
+class Training:
+    """``rows`` may never be validated on. ``usable`` are those on which every event is defined."""
+
+    def __init__(self, problem: Problem, rows: np.ndarray, own_block: Any = None) -> None:
+        self.problem, self.rows = problem, rows
+        self.events = problem.events
+        self.index_of = {id(event): k for k, event in enumerate(self.events)}
+        ours = () if own_block is None else own_block.component_data_objects(pyo.Var)
+        excluded = {id(variable) for variable in ours}
+        self.required = variables_in(
+            [*(v for event in self.events for v in event.variables), problem.objective.expr]
+        )
+        everything = [*problem.model.model().component_data_objects(pyo.Var), *self.required]
+        self.variables = list({id(v): v for v in everything if id(v) not in excluded}.values())
+        self.inputs = {id(variable): j for j, variable in enumerate(self.variables)}
+        self.evaluators = [self.evaluator(event) for event in self.events]
+        self.usable = self._defined_rows()
+        self.cache: dict[Any, Any] = {}
+
+    @property
+    def n(self) -> int:
+        return len(self.usable)
+
+    def evaluator(self, event: Event) -> Evaluator:
+        typical = self.problem.table.take(self.rows[: Evaluator.TYPICAL_ROWS], event.columns)
+        return Evaluator(event, self.inputs, self.problem.column_of, typical)
+
+    def data(self, columns: np.ndarray) -> np.ndarray:
+        """The training rows of some columns of the sample table."""
+        key = ("data", columns.tobytes())
+        if key not in self.cache:
+            self.cache[key] = self.problem.table.take(self.usable, columns)
+            self.cache[key].flags.writeable = False
+        return self.cache[key]
+
+    def values_at(self, k: int, solution: np.ndarray, most_rows: int | None = None) -> np.ndarray:
+        """Event k's largest g, less its tolerance, on the training rows."""
+        evaluator = self.evaluators[k]
+        excess = evaluator.excess(solution[evaluator.positions, None])
+        return excess(self.data(evaluator.columns)[:most_rows])[:, 0]
+
+    def task(self, parameters: list[Any]) -> Task:
+        return Task(self.problem.model, parameters, self.variables, self.required)
+
+    def risks(self) -> list[float]:
+        return [event.risk for event in self.events if event.is_chance]
+
+    def _defined_rows(self) -> np.ndarray:
+        keep = np.ones(len(self.rows), dtype=bool)
+        for evaluator in self.evaluators:
+            if evaluator.is_affine:
+                continue
+            samples = self.problem.table.take(self.rows, evaluator.columns)
+            undefined = evaluator.undefined_rows(samples)
+            if not undefined.any():
+                continue
+            keep &= ~undefined
+            cause = (
+                f"'{evaluator.name}' is undefined (NaN) on {undefined.sum()} training rows, such "
+                f"as row {self.rows[undefined][0]}."
+            )
+            if not evaluator.is_chance or keep.sum() < 2:
+                raise DataError(f"{cause} Correct those rows, or the expression.")
+            warn(f"{cause} Training leaves them out; validation counts such rows as violations.")
+        return self.rows[keep]

@@ -1,0 +1,244 @@
+"""Applies a family to a model, and takes it off again."""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+import numpy as np
+import pyomo.environ as pyo
+from pyomo.core.base.transformation import Transformation, TransformationFactory
+
+from pyomo_solpath import _checks
+from pyomo_solpath.errors import ModelError, OptionError, TooFewSamplesError, UnsupportedError
+from pyomo_solpath.modeling.affine import NotAffine
+from pyomo_solpath.modeling.problem import Event, Problem, read_model, require_concrete
+from pyomo_solpath.modeling.rows import Rows, add_to
+from pyomo_solpath.modeling.vector import Vector
+from pyomo_solpath.modeling.walk import brief
+from pyomo_solpath.reformulations import deterministic
+from pyomo_solpath.reformulations.event import MisplacedMaximum, SizeBudget, TrainingEvent
+from pyomo_solpath.reformulations.family import FAMILIES, Draft, Family, make_family
+from pyomo_solpath.reformulations.parameter import ParameterRange
+from pyomo_solpath.reformulations.training import Training
+from pyomo_solpath.solvers.choice import open_backend
+
+SIZE_LIMIT = 50_000_000
+F = TypeVar("F", bound=type[Family])
+
+
+@dataclass(eq=False)
+class Record:
+    """What a transformed model remembers, on its ``solpath`` block."""
+
+    method: str
+    s_range: ParameterRange
+    fits_tail: bool
+    rows: np.ndarray
+    declared: list[Any]
+    objective: Any
+    samples: list[Any]
+    deactivated: list[Any]
+
+    def require_unchanged(self, block: Any, problem: Problem) -> None:
+        """Refuse a model in which the reformulation no longer stands for what was declared."""
+        if not block.active:
+            raise ModelError(f"Block '{block.name}' holds the reformulation. Activate it.")
+        before = set(map(id, self.samples))
+        changed = [param for param in problem.params if id(param.samples) not in before]
+        for component in changed[:1]:
+            raise ModelError(
+                f"The data of '{component.name}' is not what the transformation was trained on. "
+                "Transform a fresh copy of the model, or call solpath.solve on the original."
+            )
+
+
+@dataclass(frozen=True)
+class Settings:
+    size_limit: float = SIZE_LIMIT
+    solver: Any = None
+    solver_options: Any = None
+
+    def __post_init__(self) -> None:
+        if not (_checks.is_number(self.size_limit) and self.size_limit > 0):
+            raise OptionError(f"size_limit must be a positive number, not {self.size_limit!r}.")
+
+
+def register_family(kind: F) -> F:
+    """Make a Family available as a ``method`` and as the transformation ``solpath.<name>``."""
+    name = getattr(kind, "name", None)
+    if not isinstance(name, str) or name == "auto" or not issubclass(kind, Family):
+        raise OptionError(f"{kind!r} must subclass solpath.Family and set a name of its own.")
+    if name in FAMILIES and FAMILIES[name].__module__.startswith("pyomo_solpath."):
+        raise OptionError(f"The method name '{name}' is built in. Choose another.")
+    FAMILIES[name] = kind
+    transformation = type(kind.__name__, (_Reformulation,), {"__doc__": kind.__doc__})
+    transformation.method = name  # type: ignore[attr-defined]
+    summary = (kind.__doc__ or name).strip().splitlines()[0]
+    TransformationFactory.register(f"solpath.{name}", doc=summary)(transformation)
+    return kind
+
+
+class _Reformulation(Transformation):
+    method: str
+
+    def _apply_to(self, model: Any, rows: Any = None, **options: Any) -> None:
+        shared = ("size_limit", "solver", "solver_options")
+        settings = Settings(**{name: options.pop(name) for name in shared if name in options})
+        family = make_family(self.method, options)
+        problem = read_untransformed(model)
+        n_rows = problem.table.n_rows
+        chosen = np.arange(n_rows) if rows is None else _checks.positions(rows, n_rows, "rows")
+        apply_family(family, Training(problem, chosen), settings)
+
+
+def find_block(model: Any) -> Any:
+    for block in model.component_objects(pyo.Block):
+        if isinstance(vars(block).get("record"), Record):
+            return block
+    return None
+
+
+def read_untransformed(model: Any) -> Problem:
+    require_concrete(model)
+    block = find_block(model)
+    if block is not None:
+        raise ModelError(
+            f"Model '{model.name}' is already transformed by 'solpath.{block.record.method}' (see "
+            f"block '{block.name}'), and cannot be transformed twice. Call solpath.trace on it, "
+            "or start from the original model; create_using leaves that one untouched."
+        )
+    return read_model(model)
+
+
+def apply_family(family: Family, training: Training, settings: Settings) -> Any:
+    """Add the reformulation and return its block. On any failure the model stays as it was."""
+    problem = training.problem
+    check_kinds(type(family), problem)
+    if training.n < 2 and problem.table.n_columns:
+        raise TooFewSamplesError(f"Training needs at least 2 rows, but has {training.n}.")
+    family._prepare(training)
+    block = pyo.Block(concrete=True)
+    block.record = Record(
+        family.name,
+        family.s_range,
+        family._fits_tail,
+        training.rows,
+        problem.declared,
+        problem.objective,
+        problem.table.samples,
+        deactivated=[],
+    )
+    try:
+        add_to(problem.model, "solpath", block)
+        _write(block, family, training, settings)
+    except BaseException:
+        remove(block)
+        raise
+    return block
+
+
+def remove(block: Any) -> None:
+    for entry in block.record.deactivated:
+        entry.activate()
+    if block.parent_block() is not None:
+        block.parent_block().del_component(block)
+
+
+@contextlib.contextmanager
+def applied(family: Family, training: Training, settings: Settings) -> Iterator[Any]:
+    """The model is reformulated inside the ``with`` block only."""
+    block = apply_family(family, training, settings)
+    try:
+        yield block
+    finally:
+        remove(block)
+
+
+def parameters_of(block: Any) -> list[Any]:
+    return list(block.s.values())
+
+
+def _write(block: Any, family: Family, training: Training, settings: Settings) -> None:
+    problem, budget = training.problem, SizeBudget(settings.size_limit)
+    block.s = family.s_range.new_param()
+    s, margin = family.s_range.within_and_margin(block.s)
+    block.declared = pyo.Block(concrete=True)
+    block.declared.event = pyo.Block(range(len(problem.events)))
+    events = []
+    for k, (source, evaluator) in enumerate(zip(problem.events, training.evaluators)):
+        own = block.declared.event[k]
+        if not source.variables:
+            _write_data_check(own, training, k)
+            continue
+        unit = evaluator.unit if family._normalised else 1.0
+        events.append(TrainingEvent(source, training, own, budget, unit, margin))
+        with _explained(family, source):
+            family.write(own, events[-1], s)
+        _require_constraint(family, events[-1])
+    replaced = deterministic.write(block, training, budget)
+    for entry in [*problem.declared, *replaced]:
+        block.record.deactivated.append(entry)
+        entry.deactivate()
+
+    def compile_with(parameters: list[Any]) -> Any:
+        return open_backend(training.task(parameters), settings.solver, settings.solver_options)
+
+    family._complete(Draft(block, training, events, compile_with))
+
+
+def _write_data_check(block: Any, training: Training, k: int) -> None:
+    """No decision affects this event, so it holds or fails on the training rows whatever s is."""
+    event, g = training.events[k], training.values_at(k, np.empty(0))
+    fails = np.mean(~(g <= 0)) > event.risk if event.is_chance else not g.mean() <= 0
+    if fails:
+        block.impossible = Rows(Vector.of(1.0) <= 0)
+
+
+def _require_constraint(family: Family, event: TrainingEvent) -> None:
+    ours = {id(component) for component in event.helper_constraints}
+    entries = event.block.component_data_objects(pyo.Constraint, active=True)
+    if not any(id(entry.parent_component()) not in ours for entry in entries):
+        raise ModelError(
+            f"Method '{family.name}' wrote no constraint for '{event.name}', which would leave it "
+            "out of the model. Add its safe constraints to the block that you are given."
+        )
+
+
+def _kind(event: Event) -> str:
+    return "chance" if event.is_chance else "expectation"
+
+
+def _able(event: Event, affine: bool) -> str:
+    able = (k for k in FAMILIES.values() if _kind(event) in k.takes)
+    return ", ".join(sorted(k.name for k in able if affine or not k._affine_only))
+
+
+def check_kinds(kind: type[Family], problem: Problem) -> None:
+    paired = kind._pairs_with_expectations and any(event.is_chance for event in problem.events)
+    for event in problem.events:
+        if _kind(event) not in kind.takes and not paired:
+            raise UnsupportedError(
+                f"Method '{kind.name}' cannot take the {_kind(event)} constraint '{event.name}'. "
+                f"These can: {_able(event, affine=True)}."
+            )
+
+
+@contextlib.contextmanager
+def _explained(family: Family, event: Event) -> Iterator[None]:
+    try:
+        yield
+    except MisplacedMaximum as found:
+        raise UnsupportedError(
+            f"Method '{family.name}' cannot take '{event.name}': the term {brief(found.term)} is "
+            "a maximum on the wrong side, where it makes the constraint non-convex. Put it on the "
+            "smaller side with a non-negative weight. Only 'custom' can take it as it stands."
+        ) from None
+    except NotAffine as found:
+        raise UnsupportedError(
+            f"Method '{family.name}' cannot take '{event.name}': the term {brief(found.term)} is "
+            "not affine in the uncertain parameters, nor a maximum of few affine terms. "
+            f"These can: {_able(event, affine=False)}."
+        ) from None
