@@ -1,0 +1,1 @@
+"""Meshes, the driver and candidates. Internal: import from ``pyomo_solpath``."""

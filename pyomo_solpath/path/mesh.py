@@ -1,0 +1,168 @@
+"""The automatic mesh: a few pilot solves, then points where the risk crosses its limit."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from pyomo_solpath.path.safety import CERTAIN
+from pyomo_solpath.reformulations.parameter import Extension, ParameterRange
+from pyomo_solpath.solvers.outcome import Outcome, Status
+
+CLEARLY_SAFE, CLEARLY_BOLD = 3.5, -3.0
+_MOST_EXTENSIONS = 7
+_HEAVY_INTERVAL = 0.2
+
+
+@dataclass(frozen=True)
+class Effort:
+    points: int
+    """How many points to add to the pilot."""
+    bisections: int
+    depth: int
+    """How often one interval may be halved."""
+    visits_every_knot: bool
+
+
+THOROUGH = Effort(points=120, bisections=24, depth=10, visits_every_knot=True)
+SPARING = Effort(points=24, bisections=10, depth=6, visits_every_knot=False)
+
+
+@dataclass(frozen=True)
+class _Probe:
+    knot: float
+    outcome: Outcome
+    score: float
+    depth: int
+
+
+def passing_odds(score: float) -> float:
+    """The rough chance that a candidate passes, with heavy tails because the score can be off."""
+    t = score / 1.3
+    return 0.5 + t / (2 * math.sqrt(2 + t * t))
+
+
+class Pilot:
+    """Explores one ray of s from the training rows alone."""
+
+    def __init__(
+        self,
+        s_range: ParameterRange,
+        solve: Callable[[float], Outcome],
+        safety: Callable[[np.ndarray], float],
+        effort: Effort,
+    ) -> None:
+        self.range, self._solve, self._safety, self.effort = s_range, solve, safety, effort
+        self.probes: dict[float, _Probe] = {}
+        knots = {s_range.snap(min(max(k, s_range.lower), s_range.upper)) for k in s_range.knots}
+        self.span = max(knots) - min(knots) or 1.0
+        for knot in sorted(knots, key=self._boldness):
+            if self._visit(knot).score < CLEARLY_BOLD and not effort.visits_every_knot:
+                break
+        self._extend(safer=True)
+        self._extend(safer=False)
+        self._bisect()
+
+    def _boldness(self, knot: float) -> float:
+        return -self.range.direction * knot
+
+    def _visit(self, knot: float, depth: int = 0) -> _Probe:
+        outcome = self._solve(knot)
+        if outcome.values is not None:
+            score = self._safety(outcome.values)
+        else:
+            score = {Status.INFEASIBLE: CERTAIN, Status.UNBOUNDED: -CERTAIN}.get(
+                outcome.status, math.nan
+            )
+        probe = self.probes[knot] = _Probe(knot, outcome, score, depth)
+        return probe
+
+    def _informative(self) -> list[_Probe]:
+        """The probes that did not fail, safest first."""
+        probes = (probe for probe in self.probes.values() if not math.isnan(probe.score))
+        return sorted(probes, key=lambda probe: self._boldness(probe.knot))
+
+    def solved(self) -> list[_Probe]:
+        return [probe for probe in self._informative() if probe.outcome.values is not None]
+
+    def _extend(self, safer: bool) -> None:
+        outward = self.range.direction * (1 if safer else -1)
+        added: list[_Probe] = []
+        while len(added) < _MOST_EXTENSIONS and (probes := self._informative()):
+            edge = probes[0 if safer else -1]
+            if edge.score >= CLEARLY_SAFE if safer else edge.score <= CLEARLY_BOLD:
+                break
+            knot = self._beyond(max(self.probes, key=lambda k: outward * k), outward)
+            # A margin moves the rows but cannot close an unbounded direction.
+            pointless = isinstance(knot, Extension) and edge.outcome.status is Status.UNBOUNDED
+            if knot in self.probes or pointless:
+                break
+            added.append(self._visit(knot))
+        before = [probe for probe in self.solved() if probe not in added]
+        if before and all(_same(before[0 if safer else -1], probe) for probe in added):
+            for probe in added:
+                del self.probes[probe.knot]
+
+    def _beyond(self, knot: float, outward: int) -> float:
+        end = self.range.end(outward)
+        past = outward * (knot - end)
+        if past < -1e-12 or outward != self.range.extension_direction:
+            further = knot + outward * 2 * max(abs(knot), self.span)
+            return self.range.snap(min(max(further, self.range.lower), self.range.upper))
+        return self.range.snap(end + outward * max(3 * past, self.range.margin_step / 8))
+
+    def _intervals(self) -> list[tuple[_Probe, _Probe, float]]:
+        """Neighbours between which the solution changes, and the odds that the best lies there."""
+        probes = self._informative()
+        return [
+            (safe, bold, abs(passing_odds(safe.score) - passing_odds(bold.score)))
+            for safe, bold in zip(probes, probes[1:])
+            if not _same(safe, bold)
+        ]
+
+    def _bisect(self) -> None:
+        for _ in range(self.effort.bisections):
+            options = []
+            for safe, bold, odds in self._intervals():
+                middle = self.range.snap((safe.knot + bold.knot) / 2)
+                depth = max(safe.depth, bold.depth) + 1
+                if (
+                    odds > _HEAVY_INTERVAL
+                    and depth <= self.effort.depth
+                    and middle not in self.probes
+                ):
+                    options.append((odds, middle, depth))
+            if not options:
+                return
+            self._visit(*max(options)[1:])
+
+    def knots(self, share: float = 1.0) -> list[float]:
+        """The pilot's values of s, with more between them in proportion to the odds."""
+        knots, intervals = set(self.probes), self._intervals()
+        for safe, bold, odds in intervals:
+            count = round(self.effort.points * share * (0.85 * odds + 0.15 / len(intervals)))
+            # An interval that stayed heavy through every halving holds a jump, not a slope.
+            count = min(count, 4 ** (self.effort.depth - max(safe.depth, bold.depth)) - 1)
+            between = np.linspace(safe.knot, bold.knot, count + 2)[1:-1]
+            knots.update(map(self.range.snap, between.tolist()))
+        return sorted(knots)
+
+    def forecast(self) -> tuple[bool, float]:
+        """Whether the path gets safe enough, and its objective at even odds of passing."""
+        solved = self.solved()
+        if not solved:
+            return False, math.nan
+        scores = np.minimum.accumulate([probe.score for probe in solved])
+        objectives = [probe.outcome.objective or 0.0 for probe in solved]
+        return bool(scores[0] > 1.5), float(np.interp(0, -scores, objectives))
+
+
+def _same(first: _Probe, second: _Probe) -> bool:
+    a, b = first.outcome, second.outcome
+    if a.objective is None or b.objective is None:
+        return a.objective is b.objective and a.status is b.status
+    close = abs(a.objective - b.objective) <= 1e-7 * max(abs(a.objective), abs(b.objective))
+    return close and abs(passing_odds(first.score) - passing_odds(second.score)) < 0.05

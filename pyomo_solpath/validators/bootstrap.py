@@ -1,0 +1,72 @@
+"""Fixed-sequence testing with a studentised bootstrap bound, for unbounded expectations."""
+
+from __future__ import annotations
+
+import functools
+
+import numpy as np
+
+from pyomo_solpath._lazy import special
+from pyomo_solpath.validators.base import ASYMPTOTIC, Validator, register_validator
+from pyomo_solpath.validators.evidence import Claim, Evidence
+from pyomo_solpath.validators.exact import Exact
+
+_MINIMUM_ROWS = 20
+_MOST_UNITS = 2000
+_FEW = 10
+_SPARSE_FACTOR = 2.3
+_WIDEST_FACTOR = 4.0
+
+
+@register_validator
+class Bootstrap(Validator):
+    """mean + q·σ̂/√n, with q from the bootstrap distribution of the t statistic.
+
+    q is never below Student's. Where fewer than ten rows are above the least loss, resampling
+    says little about the tail, so q is 2.3 times Student's. A chance constraint gets the exact
+    test, which needs no approximation.
+    """
+
+    name = "bootstrap"
+    sequential = True
+
+    def guarantee(self, claim: Claim) -> str:
+        return ASYMPTOTIC
+
+    def minimum_rows(self, claim: Claim, beta: float) -> int:
+        return Exact().minimum_rows(claim, beta) if claim.is_chance else _MINIMUM_ROWS
+
+    def upper_bounds(self, evidence: Evidence, beta: float, seed: int) -> np.ndarray:
+        if evidence.claim.is_chance:
+            return Exact().upper_bounds(evidence, beta, seed)
+        n, deviation = evidence.n_rows, evidence.deviation
+        losses = np.where(deviation > 0, evidence.values, 0.0)
+        student = float(-special.stdtrit(n - 1, beta)) * np.sqrt(n / (n - 1))
+        least, most = sorted((student, _WIDEST_FACTOR * student))
+        quantile = np.clip(_bootstrap_quantile(losses, beta, seed), least, most)
+        above_least = (losses > losses.min(axis=0) + 1e-6 * deviation).sum(axis=0)
+        quantile = np.where(above_least < _FEW, _SPARSE_FACTOR * student, quantile)
+        return evidence.mean + quantile * deviation / np.sqrt(n)
+
+
+def _bootstrap_quantile(losses: np.ndarray, beta: float, seed: int) -> np.ndarray:
+    if len(losses) > _MOST_UNITS:
+        # Means of equal batches are independent too, and far fewer.
+        size = -(-len(losses) // _MOST_UNITS)
+        shuffled = np.random.default_rng(seed).permutation(losses)
+        losses = shuffled[: len(losses) // size * size].reshape(-1, size, losses.shape[1]).mean(1)
+    n = len(losses)
+    centred = losses - losses.mean(axis=0)
+    weights = _weights(n, int(np.clip(50 / beta, 2000, 10_000)), seed)
+    means = weights @ centred
+    spreads = np.sqrt(np.maximum(weights @ centred**2 - means**2, 0))
+    t = means * np.sqrt(n) / np.maximum(spreads, 1e-9 * centred.std(axis=0) + 1e-300)
+    return -np.quantile(t, beta, axis=0, method="lower")
+
+
+@functools.lru_cache(maxsize=1)
+def _weights(n: int, resamples: int, seed: int) -> np.ndarray:
+    """Every candidate gets the same resamples, whichever others are tested with it."""
+    picks = np.random.default_rng(seed).integers(n, size=(resamples, n))
+    picks += n * np.arange(resamples)[:, None]
+    return np.bincount(picks.ravel(), minlength=picks.size).reshape(resamples, n) / n

@@ -1,0 +1,103 @@
+"""What a validator is asked, and what it is shown."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+_BLOCK_CELLS = 100_000
+
+
+@dataclass(frozen=True)
+class Claim:
+    """That the mean of a loss is at most ``limit``.
+
+    Attributes:
+        name: The constraint's name.
+        limit: α for a chance constraint, whose loss is 1 on a violation. 0 for an expectation,
+            whose loss is g.
+        is_chance: Which of the two it is.
+        is_bounded: Whether the loss has a known range.
+        room: Where the limit lies in that range, from 0 to 1, if alike for all candidates.
+    """
+
+    name: str
+    limit: float
+    is_chance: bool
+    is_bounded: bool
+    room: float | None = None
+
+
+class Evidence:
+    """The losses of some candidates on the held-out rows, computed block by block.
+
+    Attributes:
+        claim: What is to be shown for each candidate.
+        n_rows: The number of held-out rows.
+        n_candidates: The number of candidates.
+        low: For a bounded expectation, each candidate's least possible loss.
+        high: Likewise the greatest.
+    """
+
+    def __init__(
+        self,
+        claim: Claim,
+        losses: Callable[[slice], np.ndarray],
+        n_rows: int,
+        n_candidates: int,
+        low: np.ndarray | float = 0.0,
+        high: np.ndarray | float = 1.0,
+    ) -> None:
+        self.claim, self.n_rows, self.n_candidates = claim, n_rows, n_candidates
+        self.low, self.high = low, high
+        self._losses = losses
+
+    def _blocks(self) -> Iterator[np.ndarray]:
+        step = max(64, _BLOCK_CELLS // self.n_candidates)
+        return (self._losses(slice(start, start + step)) for start in range(0, self.n_rows, step))
+
+    @functools.cached_property
+    def values(self) -> np.ndarray:
+        """All losses: rows × candidates."""
+        return np.concatenate(list(self._blocks()), dtype=float)
+
+    @functools.cached_property
+    def totals(self) -> np.ndarray:
+        """The summed loss of each candidate; for a chance constraint, its violations."""
+        if self.claim.is_chance:
+            counts = (block.view(np.uint8).sum(axis=0, dtype=np.int32) for block in self._blocks())
+            return np.sum(list(counts), axis=0)
+        with np.errstate(invalid="ignore"):
+            return np.sum([block.sum(axis=0) for block in self._blocks()], axis=0)
+
+    @property
+    def mean(self) -> np.ndarray:
+        return self.totals / self.n_rows
+
+    def _centred(self) -> Iterator[np.ndarray]:
+        """Blocks less their mean; zero for a candidate with an undefined loss."""
+        mean = self.mean
+        for block in self._blocks():
+            with np.errstate(invalid="ignore"):
+                yield np.where(np.isfinite(mean), block - mean, 0.0)
+
+    @functools.cached_property
+    def deviation(self) -> np.ndarray:
+        """The standard deviations, with divisor n_rows."""
+        if self.claim.is_chance:
+            return np.sqrt(self.mean * (1 - self.mean))
+        squares = np.sum([(block**2).sum(axis=0) for block in self._centred()], axis=0)
+        deviation = np.sqrt(squares / self.n_rows)
+        # The mean of a constant column carries round-off, which is no spread.
+        return np.where(deviation > 1e-13 * np.abs(self.mean), deviation, 0.0)
+
+    @functools.cached_property
+    def covariance(self) -> np.ndarray:
+        """Between candidates, with divisor n_rows."""
+        total = np.zeros((self.n_candidates, self.n_candidates))
+        for block in self._centred():
+            total += block.T @ block
+        return total / self.n_rows

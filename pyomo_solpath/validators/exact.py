@@ -1,0 +1,78 @@
+"""Fixed-sequence testing with tests that are exact at any sample size."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from pyomo_solpath._lazy import special
+from pyomo_solpath.errors import OptionError
+from pyomo_solpath.validators.base import FINITE_SAMPLE, Validator, register_validator
+from pyomo_solpath.validators.evidence import Claim, Evidence
+
+_MOST_AT_STAKE = 0.9
+
+
+@register_validator
+class Exact(Validator):
+    """The binomial test for a chance constraint, and a betting test for a bounded expectation."""
+
+    name = "exact"
+    sequential = True
+
+    def guarantee(self, claim: Claim) -> str:
+        return FINITE_SAMPLE
+
+    def minimum_rows(self, claim: Claim, beta: float) -> int:
+        if not claim.is_bounded:
+            raise OptionError(
+                f"Validator 'exact' needs the range of '{claim.name}'. State bounds=(lo, hi) on "
+                "it, or use validator='bootstrap' for an asymptotic guarantee."
+            )
+        if claim.room is None or claim.room >= 1:
+            return 1
+        if claim.room <= 0:
+            raise OptionError(
+                f"The limit of '{claim.name}' is at or past the safe end of its bounds, so no "
+                "number of samples can certify it. Relax the limit or correct the bounds."
+            )
+        stake = 1.0 if claim.is_chance else _MOST_AT_STAKE
+        return math.ceil(-math.log(beta) / math.log1p(stake * claim.room / (1 - claim.room)) - 1e-9)
+
+    def upper_bounds(self, evidence: Evidence, beta: float, seed: int) -> np.ndarray:
+        if evidence.claim.is_chance:
+            return binomial_bound(evidence.totals, evidence.n_rows, beta)
+        width = evidence.high - evidence.low
+        # Shuffling makes the test indifferent to rows that were sorted.
+        shuffled = np.random.default_rng(seed).permutation(evidence.values)
+        scaled = np.clip((shuffled - evidence.low) / width, 0, 1)
+        return evidence.low + width * betting_bound(scaled, beta)
+
+
+def binomial_bound(violations: np.ndarray, n: int | np.ndarray, beta: float) -> np.ndarray:
+    """Clopper and Pearson's bound. It is at most α exactly when P(Bin(n, α) ≤ violations) ≤ β."""
+    bound = special.betaincinv(violations + 1, np.maximum(n - violations, 1), 1 - beta)
+    return np.where(violations >= n, 1.0, bound)
+
+
+def betting_bound(losses: np.ndarray, beta: float) -> np.ndarray:
+    """Waudby-Smith and Ramdas's bound on the means of columns in [0, 1].
+
+    A gambler stakes λᵢ, chosen from earlier rows only, on m - lossᵢ. If the mean is at least m, his
+    wealth is a supermartingale, and by Ville's inequality reaches 1/β with probability at most β.
+    The wealth grows with m, so bisection finds the least m that is refuted.
+    """
+    n, goal = len(losses), -math.log(beta)
+    seen = np.arange(2, n + 2)[:, None]
+    means = (0.5 + np.cumsum(losses, axis=0)) / seen
+    variances = (0.25 + np.cumsum((losses - means) ** 2, axis=0)) / seen
+    earlier = np.vstack([np.full((1, losses.shape[1]), 0.25), variances[:-1]])
+    stakes = np.sqrt(2 * goal / (n * earlier))
+    low, high = np.zeros(losses.shape[1]), np.ones(losses.shape[1])
+    for _ in range(30):
+        m = (low + high) / 2
+        gains = np.minimum(stakes, _MOST_AT_STAKE / (1 - m)) * (m - losses)
+        refuted = np.cumsum(np.log1p(gains), axis=0).max(axis=0) >= goal
+        low, high = np.where(refuted, low, m), np.where(refuted, m, high)
+    return high

@@ -1,0 +1,116 @@
+"""Applies a validator to several constraints, and picks the best candidate that passes."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from pyomo_solpath import _checks
+from pyomo_solpath.errors import OptionError, TooFewSamplesError
+from pyomo_solpath.validators.base import ASYMPTOTIC, FINITE_SAMPLE, NONE, Validator
+from pyomo_solpath.validators.evidence import Claim, Evidence
+
+_MOST_CELLS = 4_000_000
+
+Witness = Callable[[int, list[int]], Evidence]
+"""From the position of a claim and some candidates to their Evidence."""
+
+
+@dataclass(frozen=True)
+class Standard:
+    """A validator, at an error rate, for some claims."""
+
+    validator: Validator
+    claims: Sequence[Claim]
+    beta: float
+    seed: int
+
+    @property
+    def beta_each(self) -> float:
+        """A candidate must pass every claim, so only simultaneous bounds need to divide β."""
+        return self.beta / max(len(self.claims), 1) if self.validator.simultaneous else self.beta
+
+    @property
+    def guarantee(self) -> str:
+        ranking = (NONE, ASYMPTOTIC, FINITE_SAMPLE)
+        each = (self.validator.guarantee(claim) for claim in self.claims)
+        checked = [_checks.one_of(guarantee, ranking, "guarantee") for guarantee in each]
+        return min(checked, key=ranking.index, default=FINITE_SAMPLE)
+
+    @property
+    def name(self) -> str:
+        names = dict.fromkeys(self.validator.name_for(claim) for claim in self.claims)
+        return " and ".join(names) or self.validator.name
+
+    def neediest(self) -> tuple[int, str]:
+        """The fewest held-out rows that can certify anything, and the claim that needs them."""
+        needs = ((self.validator.minimum_rows(c, self.beta_each), c.name) for c in self.claims)
+        return max(needs, key=lambda need: need[0], default=(0, ""))
+
+    def require_rows(self, held_out: int, situation: str) -> None:
+        needed, name = self.neediest()
+        if held_out < needed:
+            raise TooFewSamplesError(
+                f"Certifying '{name}' at {100 * (1 - self.beta):.6g}% confidence needs at least "
+                f"{needed} held-out rows, but {situation}. Hold out or collect more rows, or "
+                "lower the probability or the confidence; see solpath.required_samples."
+            )
+
+
+class Trial:
+    """The estimates and bounds of the candidates examined so far: claims × candidates."""
+
+    def __init__(self, standard: Standard, witness: Witness, n_candidates: int, n_rows: int):
+        self.standard, self._witness, self._n_rows = standard, witness, n_rows
+        shape = (len(standard.claims), n_candidates)
+        self.estimates, self.bounds = np.full(shape, np.nan), np.full(shape, np.nan)
+        self.examined = np.zeros(n_candidates, dtype=bool)
+        self.tested: list[int] = []
+        self.passed: list[int] = []
+        self._limits = np.array([claim.limit for claim in standard.claims])
+
+    def examine(self, candidates: Sequence[int]) -> None:
+        new = [j for j in candidates if not self.examined[j]]
+        standard, validator = self.standard, self.standard.validator
+        for k, claim in enumerate(standard.claims):
+            streams = claim.is_chance or validator.simultaneous
+            step = max(1, len(new) if streams else _MOST_CELLS // self._n_rows)
+            for start in range(0, len(new), step):
+                group = new[start : start + step]
+                evidence = self._witness(k, group)
+                bounds = np.asarray(
+                    validator.upper_bounds(evidence, standard.beta_each, standard.seed)
+                )
+                if bounds.shape != (len(group),):
+                    raise OptionError(
+                        f"Validator '{validator.name}' must return one bound for each candidate."
+                    )
+                defined = np.isfinite(evidence.mean) & ~np.isnan(bounds)
+                self.estimates[k, group] = evidence.mean
+                self.bounds[k, group] = np.where(defined, bounds, np.inf)
+        self.examined[new] = True
+
+    def copy(self, source: int, target: int) -> None:
+        """``target`` is the same solution as ``source``, which has been examined."""
+        self.estimates[:, target] = self.estimates[:, source]
+        self.bounds[:, target] = self.bounds[:, source]
+        self.examined[target] = True
+
+    def holds(self, candidate: int) -> np.ndarray:
+        return self.bounds[:, candidate] <= self._limits
+
+    def run(self, order: Iterable[int]) -> None:
+        """Test in order, examining what has not been. A sequence stops at its first failure."""
+        for candidate in order:
+            if not self.examined[candidate]:
+                self.examine([candidate])
+            self.tested.append(candidate)
+            if self.holds(candidate).all():
+                self.passed.append(candidate)
+            elif self.standard.validator.sequential:
+                return
+
+    def best(self, costs: Callable[[int], float]) -> int | None:
+        return min(self.passed, key=costs, default=None)
