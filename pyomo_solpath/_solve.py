@@ -1,0 +1,212 @@
+"""The whole method in one call."""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from pyomo_solpath import _auto, _checks, _executors
+from pyomo_solpath._auto import Choice
+from pyomo_solpath._progress import Progress
+from pyomo_solpath._result import Result
+from pyomo_solpath._split import freedom, split_rows
+from pyomo_solpath._validate import IF_UNCERTIFIED, Hearing, conclude, make_standard
+from pyomo_solpath.errors import OptionError, SolpathError
+from pyomo_solpath.modeling.problem import Problem
+from pyomo_solpath.path.driver import Driver
+from pyomo_solpath.reformulations.family import family_class, make_family, option_names
+from pyomo_solpath.reformulations.training import Training
+from pyomo_solpath.reformulations.transformation import (
+    SIZE_LIMIT,
+    Settings,
+    applied,
+    check_kinds,
+    read_untransformed,
+)
+from pyomo_solpath.solvers.choice import resolve
+
+AUTO = "auto"
+
+
+def solve(
+    model: Any,
+    method: str | Sequence[str] = AUTO,
+    *,
+    method_options: Mapping[str, Any] | None = None,
+    validator: Any = "auto",
+    confidence: float = 0.95,
+    holdout: Any = None,
+    seed: int | None = 0,
+    mesh: Any = None,
+    solver: Any = None,
+    solver_options: Mapping[str, Any] | None = None,
+    if_uncertified: str = "raise",
+    progress: bool | None = None,
+    size_limit: float = SIZE_LIMIT,
+    executor: Any = None,
+) -> Result:
+    """Find the best solution that is feasible with the stated confidence, and load it.
+
+    Nothing in the model changes but the values of its variables, and those only when a solution
+    is loaded. The same inputs and seed give the same answer.
+
+    Args:
+        model: A concrete Pyomo model with at least one declared constraint.
+        method: A family's name, ``"auto"``, or a list of names to take the best of.
+        method_options: The family's options. For a list, a dict from each name to its options.
+        validator: A name or a Validator.
+        confidence: The probability that the answer is not a wrongly certified one.
+        holdout: None to choose the split, a fraction of the rows, or the held-out positions.
+        seed: For the split, and for the validators that simulate.
+        mesh: None to choose it from the training rows, or the values of s (tuples where s has
+            several parts). For a list of methods, a dict from each name to its mesh.
+        solver: As for ``trace``.
+        solver_options: As for ``trace``.
+        if_uncertified: ``"raise"`` a NotCertifiedError that carries ``.result``; ``"return"``
+            the result and load nothing; or load the ``"most_conservative"`` candidate, with
+            ``certified`` False.
+        progress: As for ``trace``.
+        size_limit: The most coefficients that a reformulation may hold.
+        executor: As for ``trace``. With one, every candidate is solved.
+    """
+    _checks.one_of(if_uncertified, IF_UNCERTIFIED, "if_uncertified")
+    if executor is not None:
+        _executors.worker_count(executor)
+    plan = Plan.read(method, method_options, mesh, solver, solver_options, size_limit)
+    problem = read_untransformed(model)
+    standard = make_standard(problem.events, validator, confidence, seed, len(plan.entries))
+    rows, held_out = split_rows(problem, holdout, standard, plan.fits_tail(problem))
+    training = Training(problem, rows)
+    results = []
+    for entry in plan.entries:
+        with (
+            Progress(progress, "solpath", "point") as bar,
+            plan.driver(entry, training, bar) as run,
+        ):
+            driver, choice = run
+            lazy = standard.validator.sequential and executor is None
+            if not lazy:
+                driver.solve_all(executor)
+            hearing = Hearing(driver.path, standard, held_out, float(confidence))
+            results.append(hearing.decide(if_uncertified, driver.as_wanted() if lazy else None))
+            results[-1].choice = choice.reason
+    result = best_of(results)
+    conclude(result, if_uncertified)
+    return result
+
+
+def best_of(results: list[Result]) -> Result:
+    """The best that passed; failing that, the first that has any solution."""
+    sign = -1 if results[0].path._context.maximises else 1
+
+    def rank(result: Result) -> tuple[bool, bool, float]:
+        failed = result._error is not None
+        return failed, not result.constraints, 0.0 if failed else sign * (result.objective or 0.0)
+
+    best = min(results, key=rank)
+    if len(results) > 1:
+        best.alternatives = [result for result in results if result is not best]
+        summary = ", ".join(
+            f"{r.method} {'none' if r._error else format(r.objective, '.6g')}" for r in results
+        )
+        best.choice = f"it is the best of those that passed, with the error rate shared: {summary}"
+    return best
+
+
+@dataclass(frozen=True)
+class Plan:
+    """The checked arguments that decide a path: a Choice and a mesh for each method."""
+
+    entries: list[tuple[Choice, Any]]
+    settings: Settings
+
+    @staticmethod
+    def read(
+        method: Any, options: Any, mesh: Any, solver: Any, solver_options: Any, size_limit: Any
+    ) -> Plan:
+        options = _checks.options(options, "method_options")
+        size_limit = options.pop("size_limit", size_limit)
+        given = list(method) if isinstance(method, list | tuple) else [method]
+        if not given:
+            raise OptionError("method is an empty list. Name at least one, or use 'auto'.")
+        names = list(dict.fromkeys(n if n == AUTO else family_class(n).name for n in given))
+        if isinstance(mesh, Iterator):
+            mesh = list(mesh)
+        for name in mesh if isinstance(mesh, Mapping) else ():
+            _checks.one_of(name, names, "method in mesh:")
+        entries = [
+            (Choice(name, own), mesh.get(name) if isinstance(mesh, Mapping) else mesh)
+            for name, own in zip(names, _options_for(names, options))
+        ]
+        for choice, _ in entries:
+            if choice.name != AUTO:
+                make_family(choice.name, choice.options)
+            elif choice.options:
+                raise OptionError(
+                    f"method='auto' takes no options, but got {sorted(choice.options)}. Name the "
+                    "method that they are for."
+                )
+        solver = None if solver is None else resolve(solver)
+        solver_options = _checks.options(solver_options, "solver_options")
+        return Plan(entries, Settings(size_limit, solver, solver_options))
+
+    def fits_tail(self, problem: Problem) -> bool:
+        named = [family_class(choice.name) for choice, _ in self.entries if choice.name != AUTO]
+        for kind in named:
+            check_kinds(kind, problem)
+        automatic = len(named) < len(self.entries) and _auto.expects_tail_fit(problem)
+        return automatic or any(kind._fits_tail for kind in named)
+
+    @contextlib.contextmanager
+    def driver(
+        self, entry: tuple[Choice, Any], training: Training, progress: Progress
+    ) -> Iterator[tuple[Driver, Choice]]:
+        """A Driver with its path planned. The model is reformulated inside the block only."""
+        (wanted, mesh), settings = entry, self.settings
+        choices = [wanted]
+        if wanted.name == AUTO:
+            directions = freedom(training.problem)
+            choices = _auto.ranked_choices(training, directions, settings, progress, mesh is None)
+        errors: list[SolpathError] = []
+        for choice in choices:
+            with contextlib.ExitStack() as stack:
+                family = make_family(choice.name, choice.options)
+                try:
+                    points = _points(family, training, mesh)
+                    block = stack.enter_context(applied(family, training, settings))
+                    driver = Driver(
+                        block, training, settings.solver, settings.solver_options, progress
+                    )
+                except _auto.UNSUITABLE as error:
+                    errors.append(error)
+                    # A given mesh means something else to another family.
+                    if mesh is not None and isinstance(error, OptionError):
+                        raise
+                    continue
+                driver.plan(points)
+                yield driver, choice
+                return
+        raise errors[-1]
+
+
+def _points(family: Any, training: Training, mesh: Any) -> Any:
+    """The checked mesh. The range of s is known before anything is written or solved."""
+    if mesh is None:
+        return None
+    family._prepare(training)
+    return family.s_range.checked(mesh, family.name)
+
+
+def _options_for(names: list[str], options: dict[str, Any]) -> list[dict[str, Any]]:
+    if options and set(options) <= set(names):
+        return [_checks.options(options.get(name), f"method_options['{name}']") for name in names]
+    if len(names) == 1:
+        return [options]
+    accepted = [[] if name == AUTO else option_names(family_class(name)) for name in names]
+    for option in options:
+        _checks.one_of(option, [*names, *(o for own in accepted for o in own)], "method option")
+        if option in names:
+            raise OptionError("Key method_options by method or by option, not by both.")
+    return [{key: options[key] for key in own if key in options} for own in accepted]

@@ -1,0 +1,99 @@
+"""``SolverFactory("solpath")``."""
+
+from __future__ import annotations
+
+import inspect
+import time
+from typing import Any
+
+from pyomo.opt import SolverFactory, SolverResults, SolverStatus, TerminationCondition
+
+from pyomo_solpath import _checks
+from pyomo_solpath._result import Result
+from pyomo_solpath._solve import solve
+from pyomo_solpath.errors import InfeasiblePathError, OptionError
+from pyomo_solpath.solvers.outcome import Status
+
+_CONDITIONS = {
+    Status.OPTIMAL: TerminationCondition.optimal,
+    Status.LOCALLY_OPTIMAL: TerminationCondition.locallyOptimal,
+    Status.TIME_LIMIT: TerminationCondition.feasible,
+}
+
+
+@SolverFactory.register("solpath", doc="Certify data-driven constraints on held-out samples.")
+class SolpathSolver:
+    """Takes the arguments of ``solpath.solve``: as keywords, or in ``options``.
+
+    The Result is in ``results.solpath``. The termination condition is optimal only if certified.
+    """
+
+    name = "solpath"
+
+    def __init__(self, options: dict[str, Any] | None = None, **keywords: Any) -> None:
+        # Pyomo hides errors from constructors, so solve checks these.
+        self.options = {**(options or {}), **keywords}
+
+    def available(self, exception_flag: bool = True) -> bool:
+        return True
+
+    def license_is_valid(self) -> bool:
+        return True
+
+    def warm_start_capable(self) -> bool:
+        return False
+
+    def __enter__(self) -> SolpathSolver:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        return None
+
+    def solve(
+        self,
+        model: Any,
+        *,
+        options: dict[str, Any] | None = None,
+        tee: bool = False,
+        timelimit: float | None = None,
+        load_solutions: bool = True,
+        **keywords: Any,
+    ) -> SolverResults:
+        arguments = {**self.options, **_checks.options(options, "options"), **keywords}
+        for name in arguments:
+            _checks.one_of(name, list(inspect.signature(solve).parameters)[1:], "option")
+        if not load_solutions:
+            raise OptionError(
+                "load_solutions=False is not supported. Pass if_uncertified='return' to load a "
+                "solution only if it is certified."
+            )
+        if timelimit is not None:
+            given = _checks.options(arguments.get("solver_options"), "solver_options")
+            arguments["solver_options"] = {"time_limit": timelimit, **given}
+        start = time.perf_counter()
+        result = solve(model, **arguments)
+        if tee:
+            print(result)
+        results = _as_pyomo_results(result)
+        results.problem.name = model.name
+        results.solver.wallclock_time = time.perf_counter() - start
+        return results
+
+
+def _as_pyomo_results(result: Result) -> SolverResults:
+    results = SolverResults()
+    results.solver.name = "solpath"
+    results.solver.message = str(result).partition("\n\n")[0].replace("\n", " ")
+    results.solver.status = SolverStatus.ok if result.certified else SolverStatus.warning
+    if result.certified and result.candidate is not None:
+        condition = _CONDITIONS[result.candidate.status]
+        side = "lower_bound" if result.path._context.maximises else "upper_bound"
+        setattr(results.problem, side, result.objective)
+    elif result._error is InfeasiblePathError:
+        condition = TerminationCondition.infeasible
+    else:
+        condition = TerminationCondition.other
+    results.solver.termination_condition = condition
+    # SolverResults takes any other attribute for a section of its own report.
+    vars(results)["solpath"] = result
+    return results

@@ -1,0 +1,1 @@
+"""Repeated experiments. Internal: import from ``pyomo_solpath``."""

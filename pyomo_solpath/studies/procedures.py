@@ -1,0 +1,103 @@
+"""The columns of a study, and which of them share a path."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from pyomo_solpath import _checks
+from pyomo_solpath._solve import Plan
+from pyomo_solpath.errors import OptionError
+from pyomo_solpath.reformulations.transformation import SIZE_LIMIT
+from pyomo_solpath.validators.base import make_validator
+
+
+@dataclass(frozen=True, eq=False)
+class Procedure:
+    """One way to call ``solve``, as a column of a study.
+
+    The fields are the arguments of ``solve``, with two differences: ``mesh`` may be a function of
+    the training rows (rows × all uncertain entries), and ``if_uncertified`` is ``"return"`` or
+    ``"most_conservative"``. Procedures that differ only in ``validator`` and ``if_uncertified``
+    share one path.
+    """
+
+    method: Any = "auto"
+    validator: Any = "auto"
+    method_options: Mapping[str, Any] | None = None
+    holdout: Any = None
+    mesh: Any = None
+    solver: Any = None
+    solver_options: Mapping[str, Any] | None = None
+    if_uncertified: str = "return"
+
+    def __post_init__(self) -> None:
+        _checks.one_of(self.if_uncertified, ("return", "most_conservative"), "if_uncertified")
+        make_validator(self.validator)
+        plan_of(self, None)
+
+
+def plan_of(procedure: Procedure, mesh: Any) -> Plan:
+    p = procedure
+    return Plan.read(p.method, p.method_options, mesh, p.solver, p.solver_options, SIZE_LIMIT)
+
+
+def named(procedures: Any) -> dict[str, Any]:
+    """Each column by name: a Procedure, or a function of the model."""
+    if isinstance(procedures, str | Procedure) or callable(procedures):
+        procedures = [procedures]
+    is_named = isinstance(procedures, Mapping)
+    columns: dict[str, Any] = {}
+    for label, given in procedures.items() if is_named else enumerate(procedures):
+        column = Procedure(given) if isinstance(given, str) else given
+        if not isinstance(column, Procedure) and not callable(column):
+            raise OptionError(
+                f"Procedure {label!r} must be a method's name, a Procedure, or a function of the "
+                f"model such as solpath.baselines.scenario, not {given!r}."
+            )
+        name = str(label) if is_named else _default_name(column)
+        if name in columns:
+            raise OptionError(f"Two procedures are called '{name}'. Name them in a dict.")
+        columns[name] = column
+    if not columns:
+        raise OptionError("procedures is empty. Give at least one.")
+    return columns
+
+
+def _default_name(column: Any) -> str:
+    if not isinstance(column, Procedure):
+        return str(getattr(getattr(column, "func", column), "__name__", type(column).__name__))
+    method = column.method if isinstance(column.method, str) else "+".join(column.method)
+    validator = make_validator(column.validator).name
+    return method if validator == "auto" else f"{method}/{validator}"
+
+
+def sharing_a_path(columns: Mapping[str, Any]) -> list[list[str]]:
+    groups: list[list[str]] = []
+    for name, column in columns.items():
+        group = next((g for g in groups if _same_path(columns[g[0]], column)), None)
+        if group is None:
+            groups.append([name])
+        else:
+            group.append(name)
+    return groups
+
+
+def _same_path(first: Any, second: Any) -> bool:
+    fields = ("method", "method_options", "holdout", "mesh", "solver", "solver_options")
+    both = isinstance(first, Procedure) and isinstance(second, Procedure)
+    return both and all(_same(getattr(first, name), getattr(second, name)) for name in fields)
+
+
+def _same(first: Any, second: Any) -> bool:
+    if first is second:
+        return True
+    if isinstance(first, dict) and isinstance(second, dict):
+        return first.keys() == second.keys() and all(_same(first[k], second[k]) for k in first)
+    sequences = list | tuple | range | np.ndarray
+    if isinstance(first, sequences) and isinstance(second, sequences):
+        return len(first) == len(second) and all(map(_same, first, second))
+    return np.isscalar(first) and np.isscalar(second) and bool(first == second)

@@ -1,0 +1,176 @@
+"""One replication: draw a data set, run every procedure on it, and judge the answers."""
+
+from __future__ import annotations
+
+import contextlib
+import inspect
+import time
+import warnings
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pyomo.environ as pyo
+
+from pyomo_solpath._progress import Progress
+from pyomo_solpath._result import Result
+from pyomo_solpath._solve import best_of
+from pyomo_solpath._split import split_rows
+from pyomo_solpath._validate import Hearing, make_standard
+from pyomo_solpath.errors import SolpathWarning, SolverError, TooFewSamplesError
+from pyomo_solpath.reformulations.training import Training
+from pyomo_solpath.reformulations.transformation import read_untransformed
+from pyomo_solpath.studies.procedures import Procedure, plan_of
+from pyomo_solpath.studies.results import Record
+from pyomo_solpath.validators.selection import Standard
+
+
+@dataclass(frozen=True)
+class Experiment:
+    """Everything a worker needs. Calling it with a replication's number runs that replication."""
+
+    build: Callable[[Any], Any]
+    sampler: Callable[[np.random.Generator, int], Any]
+    n_rows: int
+    columns: dict[str, Any]
+    groups: list[list[str]]
+    is_feasible: Callable[[Any], Any]
+    true_objective: Callable[[Any], float | None] | None
+    confidence: float
+    seed: int
+
+    def __call__(self, replication: int) -> list[Record]:
+        data_seed, split_seed = np.random.SeedSequence(self.seed, spawn_key=(0, replication)).spawn(
+            2
+        )
+        records: dict[str, Record] = {}
+        with warnings.catch_warnings(), self._failures(replication, list(self.columns), records):
+            warnings.simplefilter("ignore", SolpathWarning)
+            model = self.build(self.sampler(np.random.default_rng(data_seed), self.n_rows))
+            run = _Run(self, replication, model, int(split_seed.generate_state(1)[0]), records)
+            for names in self.groups:
+                with self._failures(replication, names, records):
+                    is_path = isinstance(self.columns[names[0]], Procedure)
+                    run.path_columns(names) if is_path else run.function_column(names[0])
+        return [records[name] for name in self.columns]
+
+    @contextlib.contextmanager
+    def _failures(
+        self, replication: int, names: list[str], records: dict[str, Record]
+    ) -> Iterator[None]:
+        try:
+            yield
+        except Exception as error:
+            for name in names:
+                failure = Record(replication, name, error=f"{type(error).__name__}: {error}")
+                records.setdefault(name, failure)
+
+
+@dataclass(frozen=True)
+class _Run:
+    experiment: Experiment
+    replication: int
+    model: Any
+    seed: int
+    records: dict[str, Record]
+
+    @contextlib.contextmanager
+    def _column(self, name: str) -> Iterator[None]:
+        """No column may start from another's solution, or fail with it."""
+        before = [(v, v.value) for v in self.model.component_data_objects(pyo.Var)]
+        with self.experiment._failures(self.replication, [name], self.records):
+            try:
+                yield
+            finally:
+                for variable, number in before:
+                    variable.set_value(number, skip_validation=True)
+
+    def _record(self, name: str, answer: Any, seconds: float) -> None:
+        """``answer`` has ``certified`` and ``objective``; its solution, if any, is loaded."""
+        objective, feasible = answer.objective, None
+        if objective is not None:
+            feasible = bool(self.experiment.is_feasible(self.model))
+            measure = self.experiment.true_objective
+            true = None if measure is None else measure(self.model)
+            objective = float(objective if true is None else true)
+        s = getattr(answer, "s", None)
+        s = s if s is None or isinstance(s, tuple) else float(s)
+        self.records[name] = Record(
+            self.replication,
+            name,
+            bool(answer.certified),
+            feasible,
+            objective,
+            s,
+            seconds,
+            none_passed=isinstance(answer, Result) and answer._error is not None,
+        )
+
+    def function_column(self, name: str) -> None:
+        function = self.experiment.columns[name]
+        offered = {"confidence": self.experiment.confidence, "seed": self.seed}
+        wanted = set(inspect.signature(function).parameters) - set(
+            getattr(function, "keywords", ())
+        )
+        with self._column(name):
+            start = time.perf_counter()
+            answer = function(self.model, **{k: v for k, v in offered.items() if k in wanted})
+            self._record(name, answer, time.perf_counter() - start)
+
+    def path_columns(self, names: list[str]) -> None:
+        start, experiment = time.perf_counter(), self.experiment
+        first, problem = experiment.columns[names[0]], read_untransformed(self.model)
+        plan = plan_of(first, None)
+        standards = {}
+        for name in names:
+            with self._column(name):
+                validator, shares = experiment.columns[name].validator, len(plan.entries)
+                standard = make_standard(
+                    problem.events, validator, experiment.confidence, self.seed, shares
+                )
+                standard.neediest()
+                standards[name] = standard
+        if not standards:
+            return
+        rows, held_out = _split(problem, first.holdout, standards, plan.fits_tail(problem))
+        training, mesh = Training(problem, rows), first.mesh
+        if callable(mesh):
+            mesh = mesh(training.data(np.arange(problem.table.n_columns)))
+        plan = plan_of(first, mesh)
+        lazy = len(standards) == 1 and next(iter(standards.values())).validator.sequential
+        results: dict[str, list[Result]] = {name: [] for name in standards}
+        own_seconds = dict.fromkeys(standards, 0.0)
+        for entry in plan.entries:
+            with plan.driver(entry, training, Progress(False, "", "")) as (driver, _):
+                if not lazy:
+                    driver.solve_all()
+                for name, standard in standards.items():
+                    with experiment._failures(self.replication, [name], self.records):
+                        began = time.perf_counter()
+                        standard.require_rows(len(held_out), f"there are {len(held_out)}")
+                        hearing = Hearing(driver.path, standard, held_out, experiment.confidence)
+                        fallback = experiment.columns[name].if_uncertified
+                        result = hearing.decide(fallback, driver.as_wanted() if lazy else None)
+                        results[name].append(result)
+                        own_seconds[name] += time.perf_counter() - began
+        shared = time.perf_counter() - start - sum(own_seconds.values())
+        for name in (name for name in standards if name not in self.records):
+            with self._column(name):
+                result = best_of(results[name])
+                if result._error is SolverError:
+                    raise SolverError(result.reason)
+                if result.candidate is not None:
+                    result.candidate.load()
+                self._record(name, result, shared + own_seconds[name])
+
+
+def _split(
+    problem: Any, holdout: Any, standards: dict[str, Standard], fits_tail: bool
+) -> tuple[np.ndarray, np.ndarray]:
+    """The split for the neediest validator that the rows can satisfy."""
+    *demanding, easiest = sorted(standards.values(), key=lambda s: -s.neediest()[0])
+    for standard in demanding:
+        with contextlib.suppress(TooFewSamplesError):
+            return split_rows(problem, holdout, standard, fits_tail)
+    return split_rows(problem, holdout, easiest, fits_tail)

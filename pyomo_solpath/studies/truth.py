@@ -1,0 +1,90 @@
+"""Where a study's samples come from, and how it knows what is true."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+
+from pyomo_solpath.errors import DataError, OptionError
+from pyomo_solpath.modeling.problem import Event
+from pyomo_solpath.reformulations.training import Training
+from pyomo_solpath.reformulations.transformation import read_untransformed
+
+
+class Resampler:
+    """Draws rows with replacement from an array, a frame or a dict of them."""
+
+    def __init__(self, data: Any) -> None:
+        self.data = data
+        sizes = set(_sizes(data))
+        if len(sizes) != 1 or 0 in sizes:
+            raise DataError(
+                f"data must have the same, non-zero number of rows throughout, not {sorted(sizes)}."
+            )
+        self.size = sizes.pop()
+
+    def __call__(self, rng: np.random.Generator, n_rows: int) -> Any:
+        return _take(self.data, rng.integers(self.size, size=n_rows))
+
+
+def _sizes(data: Any) -> list[int]:
+    if isinstance(data, Mapping):
+        return [size for part in data.values() for size in _sizes(part)]
+    return [len(data)]
+
+
+def _take(data: Any, rows: np.ndarray) -> Any:
+    if isinstance(data, Mapping):
+        return {key: _take(part, rows) for key, part in data.items()}
+    if hasattr(data, "iloc"):
+        return data.iloc[rows].reset_index(drop=True)
+    return (data if hasattr(data, "columns") else np.asarray(data))[rows]
+
+
+class Population:
+    """Judges a model's present solution on a large sample, through the same builder."""
+
+    def __init__(self, build: Callable[[Any], Any], data: Callable[[], Any]) -> None:
+        self._build, self._data = build, data
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Population, (self._build, self._data)
+
+    @functools.cached_property
+    def _everything(self) -> Training:
+        problem = read_untransformed(self._build(self._data()))
+        return Training(problem, np.arange(problem.table.n_rows))
+
+    def _values(self, model: Any, event: Event) -> np.ndarray:
+        """The event's g on every row, less its tolerance."""
+        training = self._everything
+        if id(event) not in training.cache:
+            samples = training.problem.table.take(slice(None), event.columns)
+            training.cache[id(event)] = training.evaluator(event), samples
+        evaluator, samples = training.cache[id(event)]
+        twins = [model.find_component(variable.name) for variable in event.variables]
+        if any(twin is None for twin in twins):
+            raise OptionError("build must make the same variables whatever data it is given.")
+        solution = np.array([twin.value for twin in twins], dtype=float)
+        return evaluator.excess(solution[:, None])(samples)[:, 0]
+
+    def is_feasible(self, model: Any) -> bool:
+        for event in self._everything.events:
+            g = self._values(model, event)
+            if not (np.mean(~(g <= 0)) <= event.risk if event.is_chance else g.mean() <= 0):
+                return False
+        return True
+
+    def objective(self, model: Any) -> float | None:
+        """The mean objective over the sample, if it is uncertain."""
+        if not self._everything.problem.objective_entries:
+            return None
+        return float(self._values(model, self._goal).mean())
+
+    @functools.cached_property
+    def _goal(self) -> Event:
+        problem = self._everything.problem
+        return problem.event_of(problem.objective.name, problem.objective.expr)
