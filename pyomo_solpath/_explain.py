@@ -108,8 +108,8 @@ def notes_on(result: Result) -> Iterator[tuple[str, bool]]:
         yield (
             (
                 f"Every candidate passed and the objective was still improving, so the path of "
-                f"'{path.method}' ends before it is bold enough. A bolder mesh or another method may "
-                "do better."
+                f"'{path.method}' ends before it is bold enough. A bolder mesh or another method "
+                "may do better."
             ),
             True,
         )

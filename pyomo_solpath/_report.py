@@ -74,11 +74,12 @@ def _facts(result: Any) -> Iterator[tuple[str, str]]:
     yield "method", method
     if result.choice:
         yield "chosen because", result.choice
+    passed = len(result._readings["passed"])
     solved = [candidate for candidate in path if candidate.objective is not None]
     yield (
         "path",
         (
-            f"{len(path)} values of s, {len(solved)} solved, {len(result._readings['passed'])} passed "
+            f"{len(path)} values of s, {len(solved)} solved, {passed} passed "
             f"({path.problem_class}, on {path.solver})"
         ),
     )

@@ -106,16 +106,19 @@ class Hearing:
         self.context = path._context
         self.trial = Trial(standard, self._witness, len(path), max(len(rows), 1))
         self._samples: dict[bytes, np.ndarray] = {}
+        self._cache_room = 0
         self._first_with: dict[int, int] = {}
 
-    def _held_out(self, columns: np.ndarray) -> np.ndarray:
-        key = columns.tobytes()
-        if key not in self._samples:
-            cached = sum(map(np.size, self._samples.values())) if len(self.rows) > 10_000 else 0
-            if cached > _CACHED_CELLS:
-                self._samples.clear()
-            self._samples[key] = self.context.table.take(self.rows, columns)
-        return self._samples[key]
+    def _held_out(self, columns: np.ndarray, part: slice) -> np.ndarray:
+        """Gathered block by block, unless candidates come singly and would each gather again."""
+        key, table = columns.tobytes(), self.context.table
+        cells = len(self.rows) * len(columns)
+        if key not in self._samples and 0 < cells <= self._cache_room:
+            self._samples[key] = table.take(self.rows, columns)
+            self._cache_room -= cells
+        if key in self._samples:
+            return self._samples[key][part]
+        return table.take(self.rows[part], columns)
 
     def _solutions(self, evaluator: Evaluator, candidates: Sequence[int]) -> np.ndarray:
         return np.array([self.path[j]._values[evaluator.positions] for j in candidates]).T
@@ -123,12 +126,13 @@ class Hearing:
     def _witness(self, k: int, candidates: list[int]) -> Evidence:
         evaluator, claim = self.context.evaluators[k], self.standard.claims[k]
         solutions = self._solutions(evaluator, candidates)
-        excess, samples = evaluator.excess(solutions), self._held_out(evaluator.columns)
-        shape = len(self.rows), len(candidates)
-        if claim.is_chance:
-            return Evidence(claim, lambda rows: ~(excess(samples[rows]) <= 0), *shape)
+        measure = (evaluator.violated if claim.is_chance else evaluator.excess)(solutions)
         ends = evaluator.loss_range(solutions) if evaluator.bounds else ()
-        return Evidence(claim, lambda rows: excess(samples[rows]), *shape, *ends)
+
+        def losses(part: slice) -> np.ndarray:
+            return measure(self._held_out(evaluator.columns, part))
+
+        return Evidence(claim, losses, len(self.rows), len(candidates), *ends)
 
     def _examine(self, candidates: Iterable[int]) -> None:
         """Many values of s can share one solution, which is then evaluated once."""
@@ -150,6 +154,7 @@ class Hearing:
         """``as_wanted`` yields the testing order while it solves the candidates."""
         everything = range(len(self.path))
         if as_wanted is not None:
+            self._cache_room = _CACHED_CELLS
             self.trial.run(self._one_by_one(as_wanted))
         self._examine(self._with_solution(everything))
         order = list(self._with_solution(self.context.order))
@@ -183,7 +188,7 @@ class Hearing:
                 continue
             training = self.context.table.take(self.path.training_rows, evaluator.columns)
             groups = (
-                (self.rows, self._held_out(evaluator.columns)),
+                (self.rows, self._held_out(evaluator.columns, slice(None))),
                 (self.path.training_rows, training),
             )
             for j in {id(self.path[j]._values): j for j in self.trial.tested}.values():

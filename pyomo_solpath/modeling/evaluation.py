@@ -22,7 +22,7 @@ _ROUND_OFF = 1e-14
 _TAPE_CELLS = 4_000_000
 
 Values = Callable[[np.ndarray], np.ndarray]
-"""From samples (rows × the event's columns) to g (rows × candidates)."""
+"""From samples (rows × the event's columns) to a matrix of rows × candidates."""
 
 
 def _stack(items: list[Any], shape: tuple[int, ...]) -> np.ndarray:
@@ -53,20 +53,18 @@ class _Row:
         whole = len(columns) == len(event.columns)
         self.columns = slice(None) if whole else np.searchsorted(event.columns, columns)
 
-    def at(self, x: np.ndarray, typical: np.ndarray) -> tuple[Values, np.ndarray]:
-        """g for the candidates in the columns of ``x``, and the summed size of its terms."""
+    def at(self, x: np.ndarray, typical: np.ndarray) -> tuple[Values, np.ndarray, np.ndarray]:
+        """For the candidates in the columns of ``x``: g = values(samples) + constant.
+
+        Returns these two, and the summed size of g's terms on the typical samples.
+        """
         if not self.affine:
             sizes = self.tape.with_magnitudes(x, typical[:32].T[:, :, None])[1][0]
             sizes = np.nan_to_num(sizes, nan=0.0, posinf=0.0) + np.zeros((1, x.shape[1]))
-            return functools.partial(self._by_tape, x), sizes.mean(axis=0)
+            return functools.partial(self._by_tape, x), np.zeros(x.shape[1]), sizes.mean(axis=0)
         terms, sizes = (_stack(items, x.shape[1:]) for items in self.tape.with_magnitudes(x))
         size = np.abs(typical[:, self.columns]).mean(axis=0) @ sizes[:-1] + sizes[-1]
-        return functools.partial(self._by_product, terms[:-1], terms[-1]), size
-
-    def _by_product(self, a: np.ndarray, b: np.ndarray, samples: np.ndarray) -> np.ndarray:
-        values = samples[:, self.columns] @ a
-        values += b
-        return values
+        return (lambda samples: samples[:, self.columns] @ terms[:-1]), terms[-1], size
 
     def _by_tape(self, x: np.ndarray, samples: np.ndarray) -> np.ndarray:
         values = np.empty((len(samples), x.shape[1]))
@@ -106,22 +104,30 @@ class Evaluator:
 
     def _raw(self, x: np.ndarray) -> list[np.ndarray]:
         with np.errstate(all="ignore"):
-            return [row.at(x, self._typical)[0](self._typical) for row in self._rows]
+            parts = (row.at(x, self._typical) for row in self._rows)
+            return [values(self._typical) + constant for values, constant, _ in parts]
 
     def excess(self, solutions: np.ndarray) -> Values:
         """The largest g less its tolerance; the event holds exactly where this is ≤ 0.
 
         ``solutions`` has one column for each candidate, over ``positions``.
         """
+        return functools.partial(_largest_excess, self._with_ceilings(solutions))
+
+    def violated(self, solutions: np.ndarray) -> Values:
+        """Where ``excess`` is positive or undefined."""
+        return functools.partial(_violated, self._with_ceilings(solutions))
+
+    def _with_ceilings(self, solutions: np.ndarray) -> list[tuple[Values, np.ndarray]]:
         rows = []
         with np.errstate(all="ignore"):
             for row, least_spread in zip(self._rows, self._spreads):
-                values, size = row.at(solutions, self._typical)
+                values, constant, size = row.at(solutions, self._typical)
                 size = np.where(np.isfinite(size), size, 0.0)
                 spread = np.maximum(_spread(values(self._typical)), least_spread)
                 cap = np.where(spread > _ROUND_OFF * size, SPREAD_TOLERANCE * spread, np.inf)
-                rows.append((values, np.minimum(RELATIVE_TOLERANCE * size, cap)))
-        return functools.partial(_largest_excess, rows)
+                rows.append((values, np.minimum(RELATIVE_TOLERANCE * size, cap) - constant))
+        return rows
 
     def limits(self, solutions: np.ndarray) -> np.ndarray:
         """For an expectation, the side without uncertainty at each candidate."""
@@ -154,12 +160,17 @@ class Evaluator:
 def _largest_excess(rows: list[tuple[Values, np.ndarray]], samples: np.ndarray) -> np.ndarray:
     largest = None
     with np.errstate(all="ignore"):
-        for values, tolerance in rows:
-            g = values(samples)
-            g -= tolerance
+        for values, ceiling in rows:
+            g = values(samples) - ceiling
             largest = g if largest is None else np.maximum(largest, g, out=largest)
     assert largest is not None
     return largest
+
+
+def _violated(rows: list[tuple[Values, np.ndarray]], samples: np.ndarray) -> np.ndarray:
+    with np.errstate(all="ignore"):
+        each = (values(samples) <= ceiling for values, ceiling in rows)
+        return ~functools.reduce(np.logical_and, each)
 
 
 def _spread(values: np.ndarray) -> np.ndarray:

@@ -46,11 +46,10 @@ class SampleTable:
 
     def take(self, rows: np.ndarray | slice, columns: np.ndarray) -> np.ndarray:
         """The given rows of the given columns, which are in ascending order."""
-        owners = np.searchsorted(self.starts, columns, side="right") - 1
-        parts = []
-        for owner in np.unique(owners):
+        edges, parts = np.searchsorted(columns, self.starts), []
+        for owner in np.flatnonzero(edges[1:] > edges[:-1]):
             values = self.samples[owner].values
-            local = columns[owners == owner] - self.starts[owner]
+            local = columns[edges[owner] : edges[owner + 1]] - self.starts[owner]
             if isinstance(rows, slice):
                 parts.append(values[rows, local])
             elif len(local) == values.shape[1]:
@@ -58,7 +57,7 @@ class SampleTable:
             else:
                 parts.append(values[np.ix_(rows, local)])
         if not parts:
-            return np.empty((len(np.arange(self.n_rows)[rows]), 0))
+            return np.empty((len(range(self.n_rows)[rows] if isinstance(rows, slice) else rows), 0))
         return parts[0] if len(parts) == 1 else np.hstack(parts)
 
     def owner_of(self, column: int) -> str:

@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
+import functools
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
 from pyomo_solpath.solvers.outcome import Outcome, Status
 from pyomo_solpath.solvers.program import Program
+from pyomo_solpath.solvers.screening import Screening
 
 HOLDS = 1e-9
 """A scaled row whose residual is at most this needs no new solve."""
@@ -27,6 +29,8 @@ class CompiledBackend:
     """Solves a Program again and again. Pickling it gives a fresh back end on the same Program."""
 
     name: str
+    screens_gated_rows: ClassVar[bool] = True
+    small_options: ClassVar[dict[str, Any]] = {}
 
     def __init__(self, program: Program, options: dict[str, Any]) -> None:
         self.program, self.options = program, options
@@ -34,6 +38,8 @@ class CompiledBackend:
         self.is_quick = not self.problem_class.integer
         self.matrix = program.matrix()
         self._last: Solved | None = None
+        self._trail: list[tuple[float, np.ndarray]] = []
+        self._misses = self._rest = 0
         self._imposed = np.ones(program.n_rows, dtype=bool)
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -45,13 +51,50 @@ class CompiledBackend:
             self._last = None
             if not np.isfinite(self.program.data[self.program.changing]).all():
                 return Outcome(Status.FAILED, message=f"A coefficient is undefined at s = {s}.")
-            self._last = self.run(imposed)
+            self._last = self._by_shortcut(s[0], imposed) or self.run(imposed)
+            if self._last.x is not None:
+                self._trail = [*self._trail[-1:], (s[0], self._last.x)]
         assert self._last is not None
         self._imposed = imposed
         return self._last.outcome
 
     def run(self, imposed: np.ndarray) -> Solved:
         raise NotImplementedError
+
+    def shortcut(
+        self, imposed: np.ndarray, previous: np.ndarray, guess: np.ndarray
+    ) -> np.ndarray | None:
+        """A verified optimum, found from a nearby one without solving the whole model."""
+        if self._screening is None:
+            return None
+        return self._screening.solve(imposed, previous, guess, self._solve_small)
+
+    @functools.cached_property
+    def _screening(self) -> Screening | None:
+        return Screening.of(self.program, self.screens_gated_rows)
+
+    def _solve_small(self, small: Program) -> np.ndarray | None:
+        backend = type(self)(small, {**self.small_options, **self.options})
+        return backend.run(np.ones(small.n_rows, dtype=bool)).x
+
+    def _by_shortcut(self, s: float, imposed: np.ndarray) -> Solved | None:
+        self._rest -= 1
+        if not self._trail or self.problem_class.integer or self._rest >= 0:
+            return None
+        (s0, x0), (s1, x1) = self._trail[0], self._trail[-1]
+        ahead = 0.0 if s0 == s1 else (s - s1) / (s1 - s0)
+        x = self.shortcut(imposed, x1, x1 + ahead * (x1 - x0) if -1 <= ahead <= 2.5 else x1)
+        # A shortcut that keeps failing is tried less and less often.
+        self._misses = 0 if x is not None else self._misses + 1
+        self._rest = min(2 ** max(self._misses - 2, 0) - 1, 15)
+        return None if x is None else self.optimum(x)
+
+    def optimum(self, x: np.ndarray) -> Solved:
+        binding = np.ones(self.program.n_rows, dtype=bool)
+        if self.program.gates:
+            linear = slice(self.program.n_linear)
+            binding[linear] = self.residuals(x)[linear] > -1e-5
+        return Solved(self.program.outcome(Status.OPTIMAL, x), x, binding)
 
     def residuals(self, x: np.ndarray) -> np.ndarray:
         return self.matrix @ x + self.program.offsets

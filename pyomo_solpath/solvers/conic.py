@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from pyomo_solpath._lazy import clarabel, sparse
 from pyomo_solpath.errors import OptionError
 from pyomo_solpath.modeling.rows import Shape, triangle
 from pyomo_solpath.solvers.compiled import CompiledBackend, Solved
+from pyomo_solpath.solvers.newton import Newton
 from pyomo_solpath.solvers.outcome import Outcome, Status
 from pyomo_solpath.solvers.program import Program
 
@@ -76,11 +78,23 @@ class Clarabel(CompiledBackend):
         # An interior point stops just short of a bound, which would blur ties at that bound.
         for bound in (program.lower, program.upper, np.zeros_like(x)):
             np.copyto(x, bound, where=np.abs(x - bound) < _NEAR_BOUND)
-        binding = np.ones(program.n_rows, dtype=bool)
-        if program.gates:
-            linear = slice(program.n_linear)
-            binding[linear] = self.residuals(x)[linear] > -1e-5
-        return Solved(program.outcome(status, x), x, binding)
+        if self._newton is not None:
+            duals = np.zeros(program.n_rows)
+            duals[instance.rows] = solution.z[: len(instance.rows)]
+            self._newton.restart(duals)
+        return self.optimum(x)
+
+    def shortcut(
+        self, imposed: np.ndarray, previous: np.ndarray, guess: np.ndarray
+    ) -> np.ndarray | None:
+        if self._newton is None:
+            return super().shortcut(imposed, previous, guess)
+        return self._newton.solve(imposed, previous)
+
+    @functools.cached_property
+    def _newton(self) -> Newton | None:
+        varies = len(self.program.changing) and self._screening is None
+        return Newton.of(self.program) if varies else None
 
 
 class _Instance:
@@ -113,7 +127,7 @@ class _Instance:
         starts = np.append(0, np.cumsum(np.bincount(columns, minlength=n)))
         matrix = sparse.csc_matrix((values[order], rows[order], starts), shape=(n_rows, n))
 
-        changing = np.flatnonzero(np.isin(kept, program.changing))
+        changing = np.flatnonzero(program.changing_mask()[kept])
         self.changing = kept[changing], weights[changing], np.argsort(order)[changing].tolist()
         beyond_entries = program.changing - len(program.indices)
         self.offsets_change = ((beyond_entries >= 0) & (beyond_entries < program.n_rows)).any()
@@ -154,16 +168,15 @@ class _Instance:
 def _cones(program: Program, imposed: np.ndarray) -> tuple[list[Any], np.ndarray]:
     """Clarabel's cones for the imposed rows, and the weight that it expects on each row."""
     cones: list[Any] = []
-    weights, start = np.ones(program.n_rows), program.n_linear
-    for shape, width, count in program.cones:
+    weights = np.ones(program.n_rows)
+    for shape, span, width in program.cone_runs():
         if shape is Shape.SEMIDEFINITE:
             rows, columns = triangle(width)
-            weights[start : start + width] = np.where(rows == columns, 1, np.sqrt(2))
+            weights[span] = np.where(rows == columns, 1, np.sqrt(2))
             cone = clarabel.PSDTriangleConeT(int(rows[-1]) + 1)
         elif shape is Shape.EXPONENTIAL:
             cone = clarabel.ExponentialConeT()
         else:
             cone = clarabel.SecondOrderConeT(width)
-        cones.extend([cone] * (count if imposed[start] else 0))
-        start += width * count
+        cones.extend([cone] * (int(imposed[span].sum()) // width))
     return cones, weights

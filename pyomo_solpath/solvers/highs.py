@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -21,6 +21,7 @@ _STATUSES = {
 }
 _LP_DEFAULTS = {"primal_feasibility_tolerance": 1e-9, "dual_feasibility_tolerance": 1e-9}
 _MILP_DEFAULTS = {"mip_rel_gap": 1e-7, "mip_abs_gap": 1e-9}
+_PRICING, _DEVEX = "simplex_dual_edge_weight_strategy", 1
 
 
 class _Rejected(Exception):
@@ -36,15 +37,14 @@ class Highs(CompiledBackend):
     """In an LP, a gated row enters HiGHS only once a solution breaks it."""
 
     name = "highspy"
+    screens_gated_rows = False
+    small_options: ClassVar[dict[str, Any]] = {"presolve": "off"}
 
     def __init__(self, program: Program, options: dict[str, Any]) -> None:
         super().__init__(program, options)
         self._is_milp = self.problem_class.integer
         self._entry_rows = program.row_of_entries()
-        self._optional = np.zeros(program.n_rows, dtype=bool)
-        for rows, _, _ in program.gates:
-            self._optional[rows] = not self._is_milp
-        self._optional &= ~program.is_equality
+        self._optional = program.gated_mask() & ~program.is_equality & (not self._is_milp)
         self._incumbent: np.ndarray | None = None
         self._reset()
 
@@ -140,6 +140,9 @@ class Highs(CompiledBackend):
             # The simplex clock runs on across solves.
             highs.setOptionValue("time_limit", highs.getRunTime() + self._time_limit)
         highs.run()
+        if _PRICING not in self.options and not self._is_milp:
+            # From a warm basis, steepest-edge pricing begins with one linear solve for each row.
+            highs.setOptionValue(_PRICING, _DEVEX)
         name = highs.getModelStatus().name
         if name == "kUnboundedOrInfeasible":
             return self._unbounded_or_infeasible()

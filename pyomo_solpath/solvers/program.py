@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -89,6 +90,52 @@ class Program:
 
     def row_of_entries(self) -> np.ndarray:
         return np.repeat(np.arange(self.n_rows), np.diff(self.indptr))
+
+    def cone_runs(self) -> Iterator[tuple[Shape, slice, int]]:
+        """The shape, rows and width of each run of cones."""
+        start = self.n_linear
+        for shape, width, count in self.cones:
+            yield shape, slice(start, start + width * count), width
+            start += width * count
+
+    def changing_mask(self) -> np.ndarray:
+        mask = np.zeros(len(self.data), dtype=bool)
+        mask[self.changing] = True
+        return mask
+
+    def gated_mask(self) -> np.ndarray:
+        mask = np.zeros(self.n_rows, dtype=bool)
+        for rows, _, _ in self.gates:
+            mask[rows] = True
+        return mask
+
+    def variant(
+        self,
+        columns: np.ndarray,
+        matrix: Any,
+        offsets: np.ndarray,
+        cost: np.ndarray,
+        linear_rows: np.ndarray,
+        cones: list[tuple[Shape, int, int]],
+    ) -> Program:
+        """A Program on some of the columns, with other rows, that does not depend on s."""
+        none = np.empty(0, dtype=np.intp)
+        return replace(
+            self,
+            indptr=matrix.indptr.astype(np.int32),
+            indices=matrix.indices.astype(np.int32),
+            data=np.concatenate([matrix.data, offsets, cost, [0.0]]),
+            is_equality=self.is_equality[linear_rows],
+            cones=cones,
+            lower=self.lower[columns],
+            upper=self.upper[columns],
+            integer=self.integer[columns],
+            hessian=None if self.hessian is None else self.hessian[columns][:, columns],
+            changing=none,
+            gates=[],
+            column_scale=self.column_scale[columns],
+            reported=(none, none),
+        )
 
     def move_to(self, s: tuple[float, ...]) -> tuple[np.ndarray, np.ndarray]:
         """Set the data for s. Returns the positions that changed, and which rows are imposed."""

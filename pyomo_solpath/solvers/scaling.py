@@ -53,10 +53,9 @@ def rescale(program: Program, typical_s: tuple[float, ...]) -> None:
 
 def _row_groups(program: Program) -> np.ndarray:
     """The rows of one cone share a factor, so each maps to the cone's first row."""
-    group, start = np.arange(program.n_rows), program.n_linear
-    for _, width, count in program.cones:
-        group[start : start + width * count] = start + np.arange(width * count) // width * width
-        start += width * count
+    group = np.arange(program.n_rows)
+    for _, span, width in program.cone_runs():
+        group[span] -= (group[span] - span.start) % width
     return group
 
 

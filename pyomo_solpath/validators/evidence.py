@@ -8,7 +8,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
-_BLOCK_CELLS = 100_000
+_BLOCK_CELLS = 200_000
+_BYTE = 255
+
+
+def _count(flags: np.ndarray) -> np.ndarray:
+    """Column sums. Adding up to 255 rows as bytes first is several times as fast."""
+    whole = len(flags) // _BYTE * _BYTE
+    groups = flags[:whole].view(np.uint8).reshape(-1, _BYTE, flags.shape[1])
+    partial = groups.sum(axis=1, dtype=np.uint8)
+    return partial.sum(axis=0, dtype=np.int64) + flags[whole:].sum(axis=0)
 
 
 @dataclass(frozen=True)
@@ -56,7 +65,7 @@ class Evidence:
         self._losses = losses
 
     def _blocks(self) -> Iterator[np.ndarray]:
-        step = max(64, _BLOCK_CELLS // self.n_candidates)
+        step = max(1, _BLOCK_CELLS // self.n_candidates // _BYTE) * _BYTE
         return (self._losses(slice(start, start + step)) for start in range(0, self.n_rows, step))
 
     @functools.cached_property
@@ -68,8 +77,7 @@ class Evidence:
     def totals(self) -> np.ndarray:
         """The summed loss of each candidate; for a chance constraint, its violations."""
         if self.claim.is_chance:
-            counts = (block.view(np.uint8).sum(axis=0, dtype=np.int32) for block in self._blocks())
-            return np.sum(list(counts), axis=0)
+            return np.sum([_count(block) for block in self._blocks()], axis=0)
         with np.errstate(invalid="ignore"):
             return np.sum([block.sum(axis=0) for block in self._blocks()], axis=0)
 
