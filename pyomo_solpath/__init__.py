@@ -3,10 +3,10 @@
 The names in ``__all__`` are the public interface. Every submodule but ``baselines`` is internal.
 """
 
-from pyomo_solpath import _solver_plugin, baselines  # noqa: F401  (the plugin registers itself)
-from pyomo_solpath._result import ConstraintResult, Result
-from pyomo_solpath._solve import solve
-from pyomo_solpath._validate import validate
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from pyomo_solpath import _solver_plugin  # noqa: F401  (registration)
 from pyomo_solpath.errors import (
     DataError,
     InfeasibleModelError,
@@ -31,20 +31,47 @@ from pyomo_solpath.modeling.maxima import maximum
 from pyomo_solpath.modeling.rows import Rows
 from pyomo_solpath.modeling.uncertain import UncertainParam
 from pyomo_solpath.modeling.vector import Vector
-from pyomo_solpath.path.candidates import Candidate, Path
-from pyomo_solpath.path.driver import trace
 from pyomo_solpath.reformulations.event import AffineRow, TrainingEvent
 from pyomo_solpath.reformulations.family import Family
 from pyomo_solpath.reformulations.parameter import ParameterRange
 from pyomo_solpath.reformulations.transformation import register_family
 from pyomo_solpath.solvers.outcome import Status
-from pyomo_solpath.studies.procedures import Procedure
-from pyomo_solpath.studies.results import StudyResult
-from pyomo_solpath.studies.runner import study
-from pyomo_solpath.validators.base import Validator, register_validator
-from pyomo_solpath.validators.evidence import Claim, Evidence
-from pyomo_solpath.validators.matrix import Selection, validate_matrix
-from pyomo_solpath.validators.sample_size import required_samples
+
+if TYPE_CHECKING:
+    from pyomo_solpath import baselines
+    from pyomo_solpath._result import ConstraintResult, Result
+    from pyomo_solpath._solve import solve
+    from pyomo_solpath._validate import validate
+    from pyomo_solpath.path.candidates import Candidate, Path
+    from pyomo_solpath.path.driver import trace
+    from pyomo_solpath.studies.procedures import Procedure
+    from pyomo_solpath.studies.results import StudyResult
+    from pyomo_solpath.studies.runner import study
+    from pyomo_solpath.validators.base import Validator, register_validator
+    from pyomo_solpath.validators.evidence import Claim, Evidence
+    from pyomo_solpath.validators.matrix import Selection, validate_matrix
+    from pyomo_solpath.validators.sample_size import required_samples
+
+# What is not needed to declare or transform a model loads on first use.
+_ON_FIRST_USE = {
+    "Candidate": "path.candidates",
+    "Claim": "validators.evidence",
+    "ConstraintResult": "_result",
+    "Evidence": "validators.evidence",
+    "Path": "path.candidates",
+    "Procedure": "studies.procedures",
+    "Result": "_result",
+    "Selection": "validators.matrix",
+    "StudyResult": "studies.results",
+    "Validator": "validators.base",
+    "register_validator": "validators.base",
+    "required_samples": "validators.sample_size",
+    "solve": "_solve",
+    "study": "studies.runner",
+    "trace": "path.driver",
+    "validate": "_validate",
+    "validate_matrix": "validators.matrix",
+}
 
 __all__ = [
     "AffineRow",
@@ -92,3 +119,15 @@ __all__ = [
     "validate",
     "validate_matrix",
 ]
+
+
+def __getattr__(name: str) -> Any:
+    if name == "baselines":
+        return importlib.import_module(f"{__name__}.baselines")
+    if name not in _ON_FIRST_USE:
+        raise AttributeError(f"module '{__name__}' has no attribute '{name}'")
+    return getattr(importlib.import_module(f"{__name__}.{_ON_FIRST_USE[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

@@ -113,6 +113,8 @@ def notes_on(result: Result) -> Iterator[tuple[str, bool]]:
             ),
             True,
         )
+    if passed and not result.certified:
+        yield f"Validator '{result.validator}' gives no guarantee: nothing is certified.", True
     if passed and result.guarantee == ASYMPTOTIC:
         for line in result.constraints.values():
             if line.kind == "chance" and line.test_bound == 0:

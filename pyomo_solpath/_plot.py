@@ -47,7 +47,8 @@ def plot_result(result: Any, zoom: bool) -> Any:
         axis.plot(x, estimate, color=BLUE, label="held-out estimate")
         axis.plot(x, bound, color=ORANGE, label="test bound")
         axis.plot(x, limit, "--", color=RED, linewidth=1.2, label="limit")
-        axis.set_ylabel(f"{line.name}: {'risk, %' if line.kind == 'chance' else 'mean'}")
+        measure = "% of rows that break" if line.kind == "chance" else "mean in"
+        axis.set_ylabel(f"{measure} '{line.name}'")
         curves.append(bound)
     for axis, curve in zip(axes[:, 0], curves):
         if chosen.any():

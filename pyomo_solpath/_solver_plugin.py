@@ -4,15 +4,16 @@ from __future__ import annotations
 
 import inspect
 import time
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from pyomo.opt import SolverFactory, SolverResults, SolverStatus, TerminationCondition
 
 from pyomo_solpath import _checks
-from pyomo_solpath._result import Result
-from pyomo_solpath._solve import solve
 from pyomo_solpath.errors import InfeasiblePathError, OptionError
 from pyomo_solpath.solvers.outcome import Status
+
+if TYPE_CHECKING:
+    from pyomo_solpath._result import Result
 
 _CONDITIONS = {
     Status.OPTIMAL: TerminationCondition.optimal,
@@ -59,6 +60,8 @@ class SolpathSolver:
         load_solutions: bool = True,
         **keywords: Any,
     ) -> SolverResults:
+        from pyomo_solpath._solve import solve  # not at import, which stays quick
+
         arguments = {**self.options, **_checks.options(options, "options"), **keywords}
         for name in arguments:
             _checks.one_of(name, list(inspect.signature(solve).parameters)[1:], "option")

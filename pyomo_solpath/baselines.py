@@ -130,7 +130,7 @@ def sample_and_discard(
     allowed = np.flatnonzero(
         special.bdtr(k + d - 1, run.n, run.risk) <= run.beta * np.exp(-log_ways)
     )
-    if not len(allowed):
+    if not len(allowed) or run.obstacle:
         return run.result("sample_and_discard", run.candidate, 1.0)
     wanted = int(allowed[-1])
     with _driver(run.training, solver, "discard") as driver:

@@ -100,7 +100,7 @@ class Evaluator:
         generic = 1 + 0.5 * np.sin(np.arange(len(self.positions)))[:, None]
         at_zero, at_generic = self._raw(0 * generic), self._raw(generic)
         self._spreads = [float(_spread(g)[0]) for g in at_generic]
-        self.unit = _unit(at_zero, max(self._spreads))
+        self.size, self.unit = _size_and_unit(at_zero, max(self._spreads))
 
     def _raw(self, x: np.ndarray) -> list[np.ndarray]:
         with np.errstate(all="ignore"):
@@ -182,12 +182,15 @@ def _spread(values: np.ndarray) -> np.ndarray:
     return np.where(np.isfinite(spread), spread, 0.0)
 
 
-def _unit(at_zero: list[np.ndarray], generic_spread: float) -> float:
-    """A size for g that follows the units of the data, whatever the units of the variables."""
-    finite = [g[np.isfinite(g)] for g in at_zero]
-    level = max(float(np.abs(g).max(initial=0.0)) for g in finite)
+def _size_and_unit(at_zero: list[np.ndarray], generic_spread: float) -> tuple[float, float]:
+    """The typical size of g, which follows the user's units exactly, and a divisor for g.
+
+    The size is that of the part without variables. The divisor departs from it where it would
+    make the coefficients very large or small.
+    """
+    level = max(float(np.abs(g[np.isfinite(g)]).max(initial=0.0)) for g in at_zero)
     spread = max(float(_spread(g)[0]) for g in at_zero)
-    free_part = spread if spread > _ROUND_OFF * level else level
-    if generic_spread <= _ROUND_OFF * level or free_part == 0:
-        return free_part or generic_spread or 1.0
-    return float(np.clip(free_part, 1e-4 * generic_spread, generic_spread))
+    size = (spread if spread > _ROUND_OFF * level else level) or generic_spread or 1.0
+    if generic_spread <= _ROUND_OFF * level:
+        return size, size
+    return size, float(np.clip(size, 1e-6 * generic_spread, generic_spread))

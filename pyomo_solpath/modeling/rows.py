@@ -13,6 +13,7 @@ import numpy as np
 import pyomo.environ as pyo
 from pyomo.common.modeling import unique_component_name
 from pyomo.core.expr import EqualityExpression, InequalityExpression
+from pyomo.core.expr.numvalue import as_numeric
 
 from pyomo_solpath.modeling.pyomo_bases import LazyConstraint
 from pyomo_solpath.modeling.switches import step
@@ -53,16 +54,14 @@ class ArrayConstraint(LazyConstraint):
         assert self.gate is not None
         return np.broadcast_to(self.gate.thresholds, len(self))
 
-    def _gated(self, index: int, body: Expr, is_equality: bool = False) -> Expr:
-        slack = 0
-        if self.gate is not None:
-            imposed = step(self.gate.level, float(self.thresholds()[index]))
-            # An interior-point solver needs a dropped row to hold strictly.
-            body, slack = imposed * body, 0 if is_equality else 1 - imposed
-        body = pyo.as_numeric(body) if isinstance(body, int | float) else body
-        if is_equality:
-            return EqualityExpression((body, 0))
-        return InequalityExpression((body, slack), False)
+    def _imposed(self, index: int) -> Expr:
+        """1 while the entry is imposed, else 0."""
+        return 1 if self.gate is None else step(self.gate.level, float(self.thresholds()[index]))
+
+    def _at_most_zero(self, index: int, body: Expr) -> Expr:
+        # An interior-point solver needs a dropped row to hold strictly.
+        imposed = self._imposed(index)
+        return InequalityExpression((as_numeric(imposed * body), 1 - imposed), False)
 
 
 class Rows(ArrayConstraint):
@@ -73,12 +72,17 @@ class Rows(ArrayConstraint):
         self.is_equality = relation.is_equality
 
     def relation_at(self, index: int) -> Expr:
-        return self._gated(index, self.vector.expression(index), self.is_equality)
+        body = self.vector.expression(index)
+        if self.is_equality:
+            return EqualityExpression((as_numeric(self._imposed(index) * body), 0))
+        return self._at_most_zero(index, body)
 
 
 class Shape(enum.Enum):
     SECOND_ORDER = "second-order"
     """(t, v): ‖v‖₂ ≤ t."""
+    ROTATED = "rotated"
+    """(u, v, w): w² ≤ u·v with u, v ≥ 0. The compiler turns it into a second-order cone."""
     EXPONENTIAL = "exponential"
     """(u, v, w): v·exp(u/v) ≤ w."""
     SEMIDEFINITE = "semidefinite"
@@ -99,13 +103,19 @@ class Cones(ArrayConstraint):
 
     def relation_at(self, index: int) -> Expr:
         if index < len(self.vector):
-            return self._gated(index, self.vector.expression(index) - self._image(index), True)
+            # The helpers of a dropped cone rest at 1, since IPOPT counts 0 = 0 as an equation.
+            imposed = self._imposed(index)
+            entry = imposed * self.vector.expression(index) + (1 - imposed)
+            return entry - self._image(index) == 0
         start = (index - len(self.vector)) * self.width
         first, *rest = self.helpers[start : start + self.width]
         if self.shape is Shape.EXPONENTIAL:
-            return self._gated(index, first - rest[0] * (pyo.log(rest[1]) - pyo.log(rest[0])))
-        norm = pyo.sqrt(pyo.quicksum(helper**2 for helper in rest) + SMOOTHING**2)
-        return self._gated(index, norm - first - SMOOTHING)
+            body = first - rest[0] * (pyo.log(rest[1]) - pyo.log(rest[0]))
+        elif self.shape is Shape.ROTATED:
+            body = rest[1] ** 2 - first * rest[0]
+        else:
+            body = pyo.sqrt(sum(helper**2 for helper in rest) + SMOOTHING**2) - first - SMOOTHING
+        return self._at_most_zero(index, body)
 
     def _image(self, index: int) -> Expr:
         if self.shape is not Shape.SEMIDEFINITE:
@@ -127,14 +137,15 @@ def add_cones(
     block: Any, shape: Shape, entries: Vector, width: int, gate: Gate | None = None
 ) -> None:
     helpers = new_variables(block, "cone_entry", len(entries), initialize=1.0).terms
-    bounded: list[Any] = []
     if shape is Shape.EXPONENTIAL:
-        bounded = helpers[1::3] + helpers[2::3]
+        for helper in helpers[1::3] + helpers[2::3]:
+            helper.setlb(SMOOTHING)
+    elif shape is Shape.ROTATED:
+        for helper in helpers[::3] + helpers[1::3]:
+            helper.setlb(0)
     elif shape is Shape.SEMIDEFINITE:
         for helper, i, j in zip(helpers, *triangle(width)):
             helper.set_value(float(i == j))
-    for helper in bounded:
-        helper.setlb(SMOOTHING)
     add_to(block, "cone", Cones(shape, entries, width, helpers, gate))
 
 

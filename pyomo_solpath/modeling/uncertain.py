@@ -14,6 +14,10 @@ from pyomo_solpath.modeling.pyomo_bases import ComponentBase, EntryBase, is_scal
 from pyomo_solpath.modeling.samples import Samples, read_samples
 
 
+class NoValueError(ModelError, ValueError):
+    """Also a ValueError, which is what Pyomo's ``display`` expects of a value that is missing."""
+
+
 class UncertainParamData(EntryBase, NumericValue):
     """One random entry. It has no value, so that nothing is ever solved at a nominal one."""
 
@@ -25,7 +29,7 @@ class UncertainParamData(EntryBase, NumericValue):
 
     def __call__(self, exception: Any = True) -> None:
         if exception:
-            raise ModelError(
+            raise NoValueError(
                 f"UncertainParam '{self.name}' is random and has no single value. Use it in a "
                 "ChanceConstraint, JointChanceConstraint, ExpectationConstraint or the Objective, "
                 "and call solpath.solve(model) or apply a 'solpath.*' transformation first. "

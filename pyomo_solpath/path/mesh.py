@@ -13,7 +13,6 @@ from pyomo_solpath.reformulations.parameter import Extension, ParameterRange
 from pyomo_solpath.solvers.outcome import Outcome, Status
 
 CLEARLY_SAFE, CLEARLY_BOLD = 3.5, -3.0
-_MOST_EXTENSIONS = 7
 _HEAVY_INTERVAL = 0.2
 
 
@@ -21,14 +20,15 @@ _HEAVY_INTERVAL = 0.2
 class Effort:
     points: int
     """How many points to add to the pilot."""
+    extensions: int
     bisections: int
     depth: int
     """How often one interval may be halved."""
     visits_every_knot: bool
 
 
-THOROUGH = Effort(points=120, bisections=24, depth=10, visits_every_knot=True)
-SPARING = Effort(points=24, bisections=10, depth=6, visits_every_knot=False)
+THOROUGH = Effort(points=120, extensions=16, bisections=24, depth=10, visits_every_knot=True)
+SPARING = Effort(points=24, extensions=7, bisections=10, depth=6, visits_every_knot=False)
 
 
 @dataclass(frozen=True)
@@ -91,7 +91,7 @@ class Pilot:
     def _extend(self, safer: bool) -> None:
         outward = self.range.direction * (1 if safer else -1)
         added: list[_Probe] = []
-        while len(added) < _MOST_EXTENSIONS and (probes := self._informative()):
+        while len(added) < self.effort.extensions and (probes := self._informative()):
             edge = probes[0 if safer else -1]
             if edge.score >= CLEARLY_SAFE if safer else edge.score <= CLEARLY_BOLD:
                 break
@@ -127,8 +127,11 @@ class Pilot:
         for _ in range(self.effort.bisections):
             options = []
             for safe, bold, odds in self._intervals():
-                middle = self.range.snap((safe.knot + bold.knot) / 2)
                 depth = max(safe.depth, bold.depth) + 1
+                # Halving that keeps heading for zero means that s has a much smaller scale.
+                plunges = depth > 3 and 0 in (safe.knot, bold.knot)
+                middle = self.range.snap((safe.knot + bold.knot) / (8 if plunges else 2))
+                depth -= plunges
                 if (
                     odds > _HEAVY_INTERVAL
                     and depth <= self.effort.depth

@@ -76,7 +76,7 @@ class Excuses:
 
     def _allowance(self, g: Vector, allowed: Expr) -> Vector:
         loose = self.largest(g)
-        few = math.ceil(1.5 * self.event.risk * self.event.n)
+        few = math.ceil(1.5 * self.event.risk * self.event.n - COUNT_SLACK)
         if self.given is not None or few >= self.event.n:
             return self.z * loose
         tight = np.minimum(loose, _Form.of(g, self._known).largest_given(few))

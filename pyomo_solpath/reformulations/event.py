@@ -77,11 +77,13 @@ class TrainingEvent:
         budget: SizeBudget,
         unit: float = 1.0,
         margin: Expr = 0,
+        size: float = 1.0,
     ) -> None:
         self.name, self.probability, self.risk = event.name, event.probability, event.risk
         self.n = training.n if event.entries else 1
         self.source, self.training, self.block = event, training, block
-        self.unit, self.margin = unit, margin
+        self.unit, self.size = unit, size / unit
+        self.margin = margin * self.size
         self.epigraphs: list[tuple[Vector, list[Vector]]] = []
         self.helper_constraints: list[Any] = []
         self._budget = budget
@@ -99,7 +101,7 @@ class TrainingEvent:
             parts = split(g, self._column_of)
             if not parts.maxima:
                 row = self._affine_row(parts)
-                return row.data.mean(axis=0) @ row.a + row.b
+                return row.data.mean(axis=0) @ row.a + row.b if len(row.a) else row.b
         except NotAffine:
             pass
         return self.sampled()[0].mean()

@@ -8,7 +8,7 @@ import numpy as np
 import pyomo.environ as pyo
 
 from pyomo_solpath import _checks
-from pyomo_solpath.errors import ModelError, OptionError, UnsupportedError
+from pyomo_solpath.errors import OptionError, SolverError, UnsupportedError
 from pyomo_solpath.modeling.rows import Rows, add_to
 from pyomo_solpath.modeling.vector import Vector
 from pyomo_solpath.reformulations.event import TrainingEvent
@@ -16,6 +16,7 @@ from pyomo_solpath.reformulations.family import BuiltinFamily, Draft
 from pyomo_solpath.reformulations.parameter import ParameterRange
 from pyomo_solpath.reformulations.training import Training
 from pyomo_solpath.reformulations.transformation import register_family
+from pyomo_solpath.solvers.outcome import Status
 
 _TRIAL_MARGINS = 4 * 0.5 ** np.arange(12)
 
@@ -65,20 +66,24 @@ class Fast(BuiltinFamily):
                 raise OptionError(f"Option 'safe_point' has no value for Var '{variable.name}'.")
 
     def write(self, block: Any, event: TrainingEvent, s: Any) -> None:
-        # Until the segment is known, s is the margin on the scenario rows.
+        whole = block.parent_block()
+        if whole.component("margin") is None:
+            whole.margin = pyo.Param(initialize=0.0, mutable=True)
         for g in event.sampled():
-            add_to(block, "scenario", Rows(g + s <= 0))
+            add_to(block, "scenario", Rows(g + whole.margin * event.size <= 0))
 
     def _complete(self, draft: Draft) -> None:
         if not self.pinned:
             return
-        backend, s = draft.open_backend([draft.block.s]), draft.block.s
+        backend, s = draft.open_backend([draft.block.declared.margin]), draft.block.s
         scenario = backend.solve((0.0,))
+        if scenario.status in (Status.INFEASIBLE, Status.UNBOUNDED):
+            # There is no segment. The scenario rows stay, so every s reports that same status.
+            return
         if scenario.values is None:
-            raise ModelError(
-                f"Method 'fast' needs the solution with every training row imposed, but that "
-                f"problem is {scenario.status}. {scenario.message} Use 'cvar' or 'discard' if it "
-                "is infeasible; bound the variables if it is unbounded."
+            raise SolverError(
+                "Method 'fast' needs the solution with every training row imposed, but that solve "
+                f"ended as {scenario.status}. {scenario.message}"
             )
         if self.safe_point is None:
             trials = (backend.solve((margin,)).values for margin in _TRIAL_MARGINS.tolist())

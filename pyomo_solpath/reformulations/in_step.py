@@ -51,7 +51,7 @@ class Radii:
 
 def write_mean_with_margin(block: Any, event: TrainingEvent, deviations: Expr) -> None:
     """mean g + deviations·sd(g) ≤ 0, where ``calibrate_spreads`` sets sd(g)."""
-    block.spread = pyo.Param(initialize=1.0, mutable=True)
+    block.spread = pyo.Param(initialize=event.size, mutable=True)
     block.safe = Rows(event.mean() + deviations * block.spread <= 0)
 
 
@@ -69,5 +69,5 @@ def calibrate_spreads(draft: Draft, neutral_s: float) -> None:
         return
     for event in waiting:
         spread = event.values_at(solution).std() / event.unit
-        if spread > 1e-6:
+        if spread > 1e-6 * event.size:
             event.block.spread.set_value(float(spread))

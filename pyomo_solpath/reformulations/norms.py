@@ -62,8 +62,7 @@ def add_cover(block: Any, vector: Vector, bound: Vector) -> None:
 
 def add_squares(block: Any, root: Any, left: Any, right: Any, gate: Gate | None = None) -> None:
     """root² ≤ left·right with both factors non-negative, entry by entry."""
-    entries = interleave(left + right, 2 * root, left - right)
-    add_cones(block, Shape.SECOND_ORDER, entries, 3, gate)
+    add_cones(block, Shape.ROTATED, interleave(left, right, root), 3, gate)
 
 
 def _fixed_norm(entries: list[Any], order: float) -> Any:

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 import pyomo.environ as pyo
+from pyomo.common.numeric_types import RegisterNumericType
 from pyomo.core.base.param import IndexedParam
 
 from pyomo_solpath import _checks
@@ -28,6 +29,9 @@ class Extension(float):
     """
 
     __slots__ = ()
+
+
+RegisterNumericType(Extension)
 
 
 class _Parts(IndexedParam):

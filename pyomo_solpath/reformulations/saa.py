@@ -41,7 +41,7 @@ class Saa(BuiltinFamily):
         self.alone = len(training.events) == 1
         self.risk = risk = max(training.risks(), default=0.0)
         if not risk:
-            size = training.evaluators[0].unit if self.alone else 1.0
+            size = training.evaluators[0].size if self.alone else 1.0
             margins = np.array([-0.3, -0.03, 0, 0.01, 0.03, 0.1, 0.3, 1])
             self.s_range = ParameterRange(size * margins, lower=-math.inf)
             return

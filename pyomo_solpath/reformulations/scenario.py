@@ -31,7 +31,12 @@ class Scenario(BuiltinFamily):
         n = max(training.n, 1)
         self.least_risk = min(training.risks(), default=1.0)
         self.s_range = ParameterRange(
-            np.geomspace(1, n, 12), upper=n, integer=True, extends="safer", margin_step=n
+            np.geomspace(1, n, 12),
+            upper=n,
+            integer=True,
+            distinct=np.arange(1, n + 1),
+            extends="safer",
+            margin_step=n,
         )
 
     def write(self, block: Any, event: TrainingEvent, s: Any) -> None:

@@ -23,7 +23,6 @@ from pyomo_solpath.reformulations.event import MisplacedMaximum, SizeBudget, Tra
 from pyomo_solpath.reformulations.family import FAMILIES, Draft, Family, make_family
 from pyomo_solpath.reformulations.parameter import ParameterRange
 from pyomo_solpath.reformulations.training import Training
-from pyomo_solpath.solvers.choice import open_backend
 
 SIZE_LIMIT = 50_000_000
 F = TypeVar("F", bound=type[Family])
@@ -174,7 +173,7 @@ def _write(block: Any, family: Family, training: Training, settings: Settings) -
             _write_data_check(own, training, k)
             continue
         unit = evaluator.unit if family._normalised else 1.0
-        events.append(TrainingEvent(source, training, own, budget, unit, margin))
+        events.append(TrainingEvent(source, training, own, budget, unit, margin, evaluator.size))
         with _explained(family, source):
             family.write(own, events[-1], s)
         _require_constraint(family, events[-1])
@@ -184,6 +183,8 @@ def _write(block: Any, family: Family, training: Training, settings: Settings) -
         entry.deactivate()
 
     def compile_with(parameters: list[Any]) -> Any:
+        from pyomo_solpath.solvers.choice import open_backend  # not at import, which stays quick
+
         return open_backend(training.task(parameters), settings.solver, settings.solver_options)
 
     family._complete(Draft(block, training, events, compile_with))

@@ -13,7 +13,7 @@ from pyomo_solpath._lazy import sparse
 from pyomo_solpath.errors import ModelError
 from pyomo_solpath.modeling.problem import single_objective
 from pyomo_solpath.modeling.pyomo_bases import stated_bounds
-from pyomo_solpath.modeling.rows import ArrayConstraint, Cones, Gate, Rows, Shape
+from pyomo_solpath.modeling.rows import ArrayConstraint, Cones, Gate, Rows, Shape, interleave
 from pyomo_solpath.modeling.tape import Tape, value_of
 from pyomo_solpath.modeling.vector import Vector
 from pyomo_solpath.modeling.walk import Expr, is_plain
@@ -136,6 +136,9 @@ class _Compiler:
         self._add_cones(Shape.SECOND_ORDER, entries, len(entries), gate)
 
     def _add_cones(self, shape: Shape, entries: Vector, width: int, gate: Gate | None) -> None:
+        if shape is Shape.ROTATED:
+            u, v, w = entries[::3], entries[1::3], entries[2::3]
+            shape, entries = Shape.SECOND_ORDER, interleave(u + v, 2 * w, u - v)
         self.conic.add(entries, self.terms, gate, sign=-1.0)
         self.cones.append((shape, width, len(entries) // width))
 

@@ -8,6 +8,7 @@ import logging
 import os
 import shutil
 import subprocess
+import sys
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -64,11 +65,21 @@ def find_scip() -> NamedSolver | None:
 
 def _ipopt_folders() -> Iterator[str]:
     yield os.environ.get("PATH", os.defpath)
-    if installed("idaes"):
-        # The import also puts the folder on the library path, which IDAES's binary needs.
-        folder = importlib.import_module("idaes").bin_directory
-        if folder:
-            yield str(folder)
+    # Importing IDAES is slow and sets up its logging, so first look whether it has a binary.
+    if installed("idaes") and (
+        "idaes" in sys.modules or shutil.which("ipopt", path=idaes_folder())
+    ):
+        # The import also puts the folder on the library path, which that binary needs.
+        yield str(importlib.import_module("idaes").bin_directory)
+
+
+def idaes_folder() -> str:
+    """Where ``idaes get-extensions`` puts its binaries."""
+    if os.name == "nt":
+        default = os.path.join(os.environ.get("LOCALAPPDATA", ""), "idaes")
+    else:
+        default = os.path.expanduser("~/.idaes")
+    return os.path.join(os.environ.get("IDAES_DATA", default), "bin")
 
 
 def _starts(executable: str) -> bool:

@@ -18,6 +18,8 @@ from pyomo_solpath.solvers.outcome import Outcome, ProblemClass, Status, Task
 
 _FEASIBLE = 1e-5
 _INTERIOR_POINT_DEFAULTS = {"bound_relax_factor": 0.0, "tol": 1e-9}
+_SMALL_OBJECTIVE = 1e-3
+"""Below this, the barrier's absolute tolerance costs digits, so the solve is repeated scaled."""
 _WARM_START = {"mu_init": 1e-4, "bound_push": 1e-6, "bound_frac": 1e-6}
 
 
@@ -42,9 +44,23 @@ class PyomoBackend:
         return type(self), (self._task, self._solver, self.name, self._options, self.problem_class)
 
     def solve(self, s: tuple[float, ...]) -> Outcome:
-        if not self._is_local:
-            return self._attempt(s, self._previous, self._options)
-        options = {**_INTERIOR_POINT_DEFAULTS, **self._options}
+        # Pyomo marks every variable in the process as stale, the user's too.
+        current = [variable for variable in self._task.variables if not variable.stale]
+        try:
+            if not self._is_local:
+                return self._attempt(s, self._previous, self._options)
+            outcome = self._interior_point(s, {**_INTERIOR_POINT_DEFAULTS, **self._options})
+            if outcome.objective and abs(outcome.objective) < _SMALL_OBJECTIVE:
+                scaling = {"obj_scaling_factor": min(1 / abs(outcome.objective), 1e7)}
+                options = {**_INTERIOR_POINT_DEFAULTS, **scaling, **self._options}
+                refined = self._interior_point(s, options)
+                return outcome if refined.values is None else refined
+            return outcome
+        finally:
+            for variable in current:
+                variable.stale = False
+
+    def _interior_point(self, s: tuple[float, ...], options: dict[str, Any]) -> Outcome:
         if self._previous is not None:
             outcome = self._attempt(s, self._previous, {**_WARM_START, **options})
             if outcome.values is not None or outcome.status is Status.TIME_LIMIT:

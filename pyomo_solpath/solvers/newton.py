@@ -40,13 +40,13 @@ class _Triples:
         u, v, w = entries.reshape(-1, 3).T
         one = np.ones_like(u)
         if self.shape is Shape.SECOND_ORDER:
-            gradients = np.column_stack([-u, v, w])
+            normals = np.column_stack([-u, v, w])
             hessians = np.broadcast_to(np.diag([-1.0, 1.0, 1.0]), (len(u), 3, 3))
             # The variable runs along the cone's surface, towards the inside only on this branch.
             inward = np.where(
-                (gradients * self.slopes).sum(axis=1) * self.slopes[:, 0] < 0, 1, np.nan
+                (normals * self.slopes).sum(axis=1) * self.slopes[:, 0] < 0, 1, np.nan
             )
-            return inward * (v * v + w * w - u * u) / 2, gradients, hessians
+            return inward * (v * v + w * w - u * u) / 2, normals, hessians
         v = np.where(v > 0, v, np.nan)
         if self.slopes[0, 2]:
             growth = np.exp(u / v)
