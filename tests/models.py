@@ -1,0 +1,91 @@
+"""Small models and checks that many tests share."""
+
+import io
+import pathlib
+
+import numpy as np
+import pyomo.environ as pyo
+import pyomo_pounce  # noqa: F401  (registers the solver)
+
+import pyomo_solpath as solpath
+
+ROOT = pathlib.Path(__file__).parent.parent
+MEAN = 0.3
+
+
+def samples(n=120, d=3, seed=0):
+    return MEAN + np.random.default_rng(seed).standard_normal((n, d))
+
+
+def gains(d):
+    return np.array([(1 + 0.2 * j) * (-1 if j == 1 else 1) for j in range(d)])
+
+
+def knapsack(
+    data=None, kind="chance", probability=0.9, limit=1.0, bounds=(-2, 2), within=pyo.Reals
+):
+    """Maximise c'x, with x of either sign, while ξ'x <= limit in probability or in shortfall."""
+    data = samples() if data is None else data
+    d = data.shape[1]
+    m = pyo.ConcreteModel()
+    m.x = pyo.Var(range(d), bounds=bounds, within=within)
+    m.limit = pyo.Param(initialize=limit, mutable=True)
+    m.xi = solpath.UncertainParam(range(d), data=data)
+    m.weight = pyo.Expression(expr=sum(m.xi[j] * m.x[j] for j in range(d)))
+    if kind == "chance":
+        m.fits = solpath.ChanceConstraint(expr=m.weight <= m.limit, probability=probability)
+    elif kind == "shortfall":
+        excess = solpath.maximum(0, m.weight - m.limit)
+        m.fits = solpath.ExpectationConstraint(expr=excess <= 0.2 * m.limit)
+    else:
+        m.fits = solpath.ExpectationConstraint(expr=m.weight <= m.limit)
+    m.gain = pyo.Objective(expr=gains(d) @ np.array(list(m.x.values())), sense=pyo.maximize)
+    return m
+
+
+def stock(demand, probability=0.9, **variable):
+    m = pyo.ConcreteModel()
+    m.demand = solpath.UncertainParam(data=demand)
+    m.x = pyo.Var(**variable)
+    m.met = solpath.ChanceConstraint(expr=m.demand <= m.x, probability=probability)
+    m.cost = pyo.Objective(expr=m.x)
+    return m
+
+
+def transformed(m, method, **options):
+    pyo.TransformationFactory(f"solpath.{method}").apply_to(m, **options)
+    return m
+
+
+def point(source, variable=None):
+    """The values of an indexed Var, in the model or in a candidate."""
+    if variable is None:
+        return np.array([entry.value for entry in source.values()], dtype=float)
+    return np.array(list(source.value(variable).values()), dtype=float)
+
+
+def objectives(path):
+    return np.array([candidate.objective for candidate in path], dtype=float)
+
+
+def printed(m):
+    stream = io.StringIO()
+    m.pprint(ostream=stream)
+    return stream.getvalue()
+
+
+def active_objective(m):
+    (objective,) = m.component_data_objects(pyo.Objective, active=True)
+    return pyo.value(objective)
+
+
+class Scripted:
+    """HiGHS through Pyomo, except at the values of s for which ``script`` returns or raises."""
+
+    def __init__(self, script=lambda s: None):
+        self.script, self.calls = script, []
+
+    def solve(self, model, **keywords):
+        s = model.solpath.s.value
+        self.calls.append(s)
+        return self.script(s) or pyo.SolverFactory("highs").solve(model, **keywords)

@@ -1,0 +1,236 @@
+"""Bad input gets an error that names the place and the remedy, and changes nothing."""
+
+import numpy as np
+import pandas as pd
+import polars as pl
+import pyomo.environ as pyo
+import pytest
+from models import knapsack, printed, samples, stock, transformed
+
+import pyomo_solpath as solpath
+from pyomo_solpath import DataError, ModelError, OptionError, UnsupportedError
+
+FRAME = pd.DataFrame(samples(6), columns=list("abc"))
+
+
+def with_cell(value, dtype=object):
+    frame = FRAME.astype(dtype)
+    frame.loc[4, "b"] = value
+    return frame
+
+
+@pytest.mark.parametrize(
+    "data, message",
+    [
+        (with_cell(np.nan, float), r"row 4, column 'b' is missing.*Drop"),
+        (with_cell(pd.NA, "Float64"), r"row 4, column 'b' is missing"),
+        (with_cell(None), r"row 4, column 'b' is missing"),
+        (with_cell(np.inf, float).to_numpy(), r"row 4, column 'b' is infinite"),
+        (np.ma.masked_greater(FRAME.to_numpy(), 1.5), r"row \d, column '\w' is missing"),
+        (pl.DataFrame({"a": [1, 2], "b": [1, None], "c": [1, 2]}), r"row 1, column 'b' is missing"),
+        (with_cell("1,5"), r"row 4, column 'b' holds the text '1,5'.*Convert"),
+        (with_cell("12%").astype({"b": str}), r"row 4, column 'b' holds the text '12%'"),
+        (with_cell("12%").to_numpy().tolist(), r"row 4, column 'b' holds the text '12%'"),
+        (FRAME.assign(b=pd.Timestamp(0)), r"row 0, column 'b' holds"),
+        (FRAME * 1j, r"holds the complex"),
+        (FRAME[["a", "c"]], r"missing the labels \['b'\].*Rename"),
+        (FRAME[list("abcb")], r"duplicate columns labelled 'b'"),
+        (FRAME.T, r"transposed"),
+        (FRAME.to_numpy().T, r"transposed"),
+        (FRAME.to_numpy()[:, :2], r"shape \(6, 2\).*\(samples, 3\)"),
+        (FRAME.iloc[:0], r"empty"),
+        ([], r"empty"),
+        ([[1, 2, 3], [1, 2]], r"differ in length"),
+        ({"a": [1, 2], "b": [1], "c": [1, 2]}, r"column 'b' has 1 rows"),
+        ({"a": FRAME.a, "b": FRAME.b[::-1], "c": FRAME.c}, r"row indices .* disagree"),
+        (3.0, r"must be an array"),
+        (None, r"no samples"),
+    ],
+)
+def test_bad_data(data, message):
+    m = pyo.ConcreteModel()
+    with pytest.raises(DataError, match=f"'price'.*{message}"):
+        m.price = solpath.UncertainParam(list("abc"), data=data)
+
+
+def refused(m, error, message, *method, **arguments):
+    for x in m.x.values():
+        x.set_value(0.5, skip_validation=True)
+    before = printed(m)
+    with pytest.raises(error, match=message) as caught:
+        solpath.solve(m, *method, **arguments)
+    assert printed(m) == before
+    return caught.value
+
+
+def test_uncertain_params_must_describe_the_same_rows():
+    m = stock(pd.Series(samples()[:, 0]))
+    m.other = solpath.UncertainParam(data=np.ones(119))
+    refused(m, DataError, "'other' has 119 rows but 'demand' has 120")
+    m.other.set_data(pd.Series(np.ones(120), index=range(1, 121)))
+    refused(m, DataError, "'demand' and 'other' disagree: row 0")
+    m.del_component(m.other)
+    m.del_component(m.demand)
+    with pytest.raises(ModelError, match=r"not part of this model.*set_data"):
+        solpath.solve(m)
+
+
+@pytest.mark.parametrize("probability", [95, 0, 1, -0.1, np.nan, "0.9", None, True])
+def test_a_probability_outside_the_unit_interval(probability):
+    with pytest.raises(OptionError, match=r"ChanceConstraint 'met'.*such as 0\.95"):
+        stock([1, 2], probability)
+    refused(knapsack(), OptionError, r"confidence.*such as 0\.95", confidence=probability)
+
+
+@pytest.mark.parametrize(
+    "arguments, message",
+    [
+        ({"method": "elipsoid"}, "Did you mean 'ellipsoid'"),
+        ({"method": ["cvar", "scenaro"]}, "Did you mean 'scenario'"),
+        ({"method": []}, "empty list"),
+        ({"validator": "exakt"}, "Did you mean 'exact'"),
+        ({"solver": "hihgs"}, "Did you mean 'highs'"),
+        ({"solver": 3}, "solver must be"),
+        ({"if_uncertified": "rase"}, "Did you mean 'raise'"),
+        ({"method": "ellipsoid", "method_options": {"covarience": 1}}, "Did you mean 'covariance'"),
+        ({"method": "ellipsoid", "method_options": {"covariance": "shrink"}}, "'shrinkage'"),
+        ({"method": "ellipsoid", "method_options": {"covariance": -np.eye(3)}}, "semidefinite"),
+        ({"method": "divergence", "method_options": {"phi": "KL"}}, "Did you mean 'kl'"),
+        ({"method": "wasserstein", "method_options": {"norm": 3}}, "Unknown norm 3"),
+        ({"method": "polyhedron", "method_options": {"W": np.eye(2)}}, r"'W'.*\(2, 3\)"),
+        (
+            {"method": "fast", "method_options": {"safe_point": {"x[0]": 0}}},
+            r"no value for Var 'x\[1\]'",
+        ),
+        ({"method": "custom"}, "missing a required argument: 'build'"),
+        ({"method_options": {"phi": "kl"}}, "Name the method"),
+        ({"method": "cvar", "solver_options": {"time_limt": 1}}, "Did you mean 'time_limit'"),
+        ({"method": "ellipsoid", "solver_options": {"max_iters": 1}}, "Did you mean 'max_iter'"),
+        ({"method": "cvar", "solver_options": {"time_limit": "soon"}}, "cannot be 'soon'"),
+        ({"method": "ellipsoid", "mesh": [1, -1]}, "-1, which is outside the range"),
+        ({"method": "ellipsoid", "mesh": [np.nan]}, "outside the range"),
+        ({"method": "cvar", "mesh": [1.5]}, "from 0 to 1"),
+        ({"method": "scenario", "mesh": [2.5]}, "whole numbers"),
+        ({"method": "scenario", "mesh": [61], "holdout": 0.5}, "from 0 to 60"),
+        ({"method": "budget", "mesh": [1.0]}, "a tuple of 2 numbers"),
+        ({"mesh": []}, "one or more values"),
+        ({"holdout": [*range(40), 7]}, "repeats position 7"),
+        ({"holdout": range(80, 121)}, "position 120, which is out of range"),
+        ({"holdout": [-1, *range(40)]}, "position -1"),
+        ({"holdout": 50}, "fraction strictly between 0 and 1"),
+        ({"holdout": [0.5, 0.2]}, "as integers"),
+        ({"seed": -1}, "seed must be"),
+        ({"executor": "threads"}, "Unknown executor"),
+    ],
+)
+def test_bad_arguments(arguments, message):
+    refused(knapsack(), OptionError, message, **arguments)
+
+
+@pytest.mark.parametrize(
+    "spoil, message",
+    [
+        (
+            lambda m: m.add_component("c", pyo.Constraint(expr=m.weight <= 1)),
+            r"'c' uses .*'xi\[0\]'.*Declare",
+        ),
+        (
+            lambda m: m.add_component("c", pyo.Constraint(expr=m.x[0] <= m.xi[1])),
+            r"'c' uses .*'xi\[1\]'",
+        ),
+        (
+            lambda m: m.add_component("c", pyo.Constraint(expr=m.x[0] == m.xi[1])),
+            r"'c' uses .*equality",
+        ),
+        (lambda m: m.fits.deactivate(), "no declared constraint"),
+        (lambda m: m.gain.deactivate(), "no active Objective"),
+        (
+            lambda m: m.add_component("second", pyo.Objective(expr=m.x[0])),
+            r"'gain', 'second'.*Deactivate",
+        ),
+        (lambda m: transformed(m, "box"), "already transformed.*twice"),
+        (lambda m: m.add_component("logic", pyo.LogicalConstraint(expr=True)), "'logic' is active"),
+    ],
+)
+def test_bad_models(spoil, message):
+    m = knapsack()
+    spoil(m)
+    refused(m, ModelError, message)
+    with pytest.raises(ModelError, match=message):
+        transformed(m, "cvar")
+
+
+def test_uncertainty_in_a_bound_or_an_equality():
+    m = knapsack()
+    m.x[2].setub(2 * m.xi[0])
+    with pytest.raises(ModelError, match=r"bound of Var 'x\[2\]' uses .*'xi\[0\]'"):
+        solpath.solve(m)
+    for equality in (m.weight == 1, (1, m.weight, 1), (m.weight, 1)):
+        with pytest.raises(ModelError, match="'fits' is an equality"):
+            m.fits.set_value(equality)
+
+
+def test_a_param_without_a_value_is_named():
+    m = knapsack()
+    m.unset = pyo.Param(mutable=True)
+    m.c = pyo.Constraint(expr=m.unset * m.x[0] <= 1)
+    with pytest.raises(ModelError, match="'unset' has no value"):
+        solpath.solve(m)
+
+
+def test_a_family_names_the_term_that_it_cannot_take_and_the_families_that_can():
+    m = knapsack()
+    m.fits.set_value(m.weight + m.xi[0] * m.xi[1] <= 1)
+    refused(
+        m, UnsupportedError, r"'fits'.*xi\[0\]\*xi\[1\].*These can: .*cvar.*scenario", "ellipsoid"
+    )
+    m.fits.set_value(solpath.maximum(m.weight, m.x[0]) >= 1)
+    for method in ("auto", "scenario", "wasserstein"):
+        refused(m, UnsupportedError, r"max\(.*wrong side.*'custom'", method)
+    refused(knapsack(kind="mean"), UnsupportedError, "expectation.*These can: .*saa", "scenario")
+    refused(knapsack(within=pyo.Integers), UnsupportedError, r"integer Var 'x\[0\]'", "fast")
+    m = knapsack()
+    m.gain.expr += solpath.maximum(m.x[0], m.xi[0])
+    refused(m, UnsupportedError, "'gain'.*wrong side")
+    refused(
+        knapsack(),
+        DataError,
+        r"'xi'.*row \d+.*support",
+        "wasserstein",
+        method_options={"support": (0, None)},
+    )
+
+
+def test_a_custom_family_cannot_leave_a_constraint_out():
+    options = {"build": lambda block, event, s: event.sampled()}
+    refused(
+        knapsack(kind="shortfall"),
+        ModelError,
+        "no constraint for 'fits'",
+        "custom",
+        method_options=options,
+    )
+
+
+@pytest.mark.parametrize("method", ["auto", "scenario", "fast"])
+def test_the_four_ways_to_have_no_answer_are_told_apart(method):
+    demand = samples()[:, 0] + 5
+    broken, tight, open_ended = stock(demand), stock(demand, bounds=(0, 1)), stock(demand)
+    broken.impossible = pyo.Constraint(expr=broken.x <= 1)
+    broken.x.setlb(2)
+    open_ended.cost.sense = pyo.maximize
+    errors = [
+        refused(broken, solpath.InfeasibleModelError, "even without its declared", method),
+        refused(tight, solpath.InfeasiblePathError, "infeasible at every s.*'met'", method),
+        refused(open_ended, solpath.UnboundedError, "unbounded.*Bound the variables", method),
+        refused(stock(demand), solpath.NotCertifiedError, "fails 'met'", "box", mesh=[0.5]),
+    ]
+    assert len(set(map(type, errors))) == 4
+
+
+def test_a_reformulation_past_the_size_limit_is_refused_before_it_is_built():
+    refused(knapsack(), solpath.SizeLimitError, "'fits'.*raise size_limit", "cvar", size_limit=100)
+    wide = knapsack(samples(800, 300))
+    with pytest.raises(solpath.SizeLimitError, match=r"size_limit=5e\+07"):
+        transformed(wide, "moment")
+    assert solpath.solve(knapsack(), "cvar", size_limit=1000).certified
