@@ -12,6 +12,7 @@ from pyomo_solpath.modeling.affine import NotAffine, split
 from pyomo_solpath.modeling.problem import Problem
 from pyomo_solpath.path.driver import Driver
 from pyomo_solpath.reformulations.family import make_family
+from pyomo_solpath.reformulations.in_step import is_shortfall
 from pyomo_solpath.reformulations.training import Training
 from pyomo_solpath.reformulations.transformation import Settings, applied
 
@@ -35,6 +36,9 @@ _ELLIPSOID = Choice(
 )
 _CVAR = Choice("cvar", {}, "it takes any constraint and keeps the problem class")
 _SAA = Choice("saa", {}, "a margin on the sample mean keeps the problem class")
+_SHORTFALL = Choice(
+    "saa", {"margin": "inside"}, "a margin inside the maxima can reach past the training rows"
+)
 _VARIANCE = Choice(
     "divergence", {"phi": "chi2"}, "it favours decisions of low variance, which certify more easily"
 )
@@ -58,6 +62,8 @@ def ranked_choices(
     if risks:
         first, second = _ELLIPSOID, _CVAR
         contested = min(risks) * training.n >= _TAIL_ROWS_PER_DIRECTION * directions
+    elif any(is_shortfall(event, training.problem) for event in training.events):
+        return [_SHORTFALL]
     else:
         first, second = _SAA, _VARIANCE
         contested = True

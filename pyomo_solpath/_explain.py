@@ -61,7 +61,7 @@ def _declared_names(context: Context) -> list[str]:
 
 
 def _why_none_passed(result: Result, safer_is_infeasible: bool) -> str:
-    safest = result.path[result._readings["tested"][0]]
+    safest = result.path[result._readings.tested[0]]
     failing = [line for line in result.constraints.values() if not line.passed]
     line = failing[0]
     measure = "risk" if line.kind == "chance" else "mean"
@@ -91,7 +91,7 @@ def _why_none_passed(result: Result, safer_is_infeasible: bool) -> str:
 
 def notes_on(result: Result) -> Iterator[tuple[str, bool]]:
     """Each note, and whether it is also a warning."""
-    path, passed = result.path, result._readings["passed"]
+    path, passed = result.path, result._readings.passed
     yield from ((note, False) for note in path._context.notes)
     if result.candidate is not None and result.candidate.status is not Status.OPTIMAL:
         local = result.candidate.status is Status.LOCALLY_OPTIMAL
@@ -131,13 +131,13 @@ def notes_on(result: Result) -> Iterator[tuple[str, bool]]:
 
 def _ends_too_safe(result: Result) -> bool:
     path, order = result.path, result.path._context.order
-    passed = set(result._readings["passed"])
+    passed = set(result._readings.passed)
     if len(order) < 2 or order[-2] not in passed or order[-1] not in passed:
         return False
     last, before = path[order[-1]].objective, path[order[-2]].objective
     objectives = [path[j].objective for j in passed]
     improving = abs(last - before) > 1e-6 * max(map(abs, objectives))
-    return improving and passed == set(result._readings["tested"])
+    return improving and passed == set(result._readings.tested)
 
 
 def _serial_correlation(context: Context) -> Iterator[str]:

@@ -26,7 +26,7 @@ def plot_result(result: Any, zoom: bool) -> Any:
     is_grid = isinstance(path[0].s, tuple)
     x = np.arange(len(shown)) if is_grid else np.array([path[j].s for j in shown], dtype=float)
     chosen = np.array([path[j] is result.candidate for j in shown])
-    passed = np.isin(shown, readings["passed"])
+    passed = np.isin(shown, readings.passed)
     size = (7, 2.6 + 2.3 * len(lines))
     figure, axes = pyplot.subplots(
         1 + len(lines), sharex=True, figsize=size, layout="constrained", squeeze=False
@@ -43,7 +43,7 @@ def plot_result(result: Any, zoom: bool) -> Any:
     curves = [objective]
     for axis, line in zip(panels, lines):
         scale = 100 if line.kind == "chance" else 1
-        estimate, bound, limit = scale * readings["table"][line.name][:, shown]
+        estimate, bound, limit = scale * readings.table[line.name][:, shown]
         axis.plot(x, estimate, color=BLUE, label="held-out estimate")
         axis.plot(x, bound, color=ORANGE, label="test bound")
         axis.plot(x, limit, "--", color=RED, linewidth=1.2, label="limit")
@@ -64,7 +64,7 @@ def plot_result(result: Any, zoom: bool) -> Any:
 
 def _near_the_limit(shown: list[int], result: Any, line: Any) -> list[int]:
     """Drop the candidates at either end whose estimate is many margins from the limit."""
-    estimate, _, limit = result._readings["table"][line.name][:, shown]
+    estimate, _, limit = result._readings.table[line.name][:, shown]
     reach = 5 * abs(line.test_bound - line.estimate)
     is_chosen = [result.path[j] is result.candidate for j in shown]
     near = (np.abs(estimate - limit) <= reach) & ((estimate > 0) | (line.kind != "chance"))

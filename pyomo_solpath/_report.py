@@ -74,7 +74,7 @@ def _facts(result: Any) -> Iterator[tuple[str, str]]:
     yield "method", method
     if result.choice:
         yield "chosen because", result.choice
-    passed = len(result._readings["passed"])
+    passed = len(result._readings.passed)
     solved = [candidate for candidate in path if candidate.objective is not None]
     yield (
         "path",

@@ -41,6 +41,16 @@ class ConstraintResult:
     passed: bool
 
 
+@dataclass(frozen=True, eq=False)
+class Readings:
+    """What the validator saw of every candidate, by position in the path."""
+
+    table: dict[str, np.ndarray]
+    """For each constraint, three rows: the estimates, the test bounds and the limits."""
+    tested: list[int]
+    passed: list[int]
+
+
 @dataclass(eq=False, repr=False)
 class Result:
     """A verdict on a path. It prints as a short report, and pickles without the model.
@@ -69,11 +79,11 @@ class Result:
     candidate: Candidate | None
     constraints: dict[str, ConstraintResult]
     holdout_rows: np.ndarray
+    _readings: Readings
     reason: str = ""
     choice: str = ""
     notes: list[str] = field(default_factory=list)
     alternatives: list[Result] = field(default_factory=list)
-    _readings: dict[str, Any] = field(default_factory=dict)
     _error: type[SolpathError] | None = None
 
     @property
@@ -99,9 +109,9 @@ class Result:
         """A DataFrame with one row for each candidate: its solve, its tests and the verdict."""
         frame, positions = self.path.to_frame(), np.arange(len(self.path))
         columns = {}
-        for name, (estimate, bound, _) in self._readings["table"].items():
+        for name, (estimate, bound, _) in self._readings.table.items():
             columns[f"{name} estimate"], columns[f"{name} test bound"] = estimate, bound
-        columns["passed"] = np.isin(positions, self._readings["passed"])
+        columns["passed"] = np.isin(positions, self._readings.passed)
         columns["chosen"] = np.array([candidate is self.candidate for candidate in self.path])
         return frame.join(type(frame)(columns))
 

@@ -9,10 +9,11 @@ from typing import Any
 
 from pyomo_solpath import _auto, _checks, _executors
 from pyomo_solpath._auto import Choice
+from pyomo_solpath._hearing import Hearing
 from pyomo_solpath._progress import Progress
 from pyomo_solpath._result import Result
 from pyomo_solpath._split import freedom, split_rows
-from pyomo_solpath._validate import IF_UNCERTIFIED, Hearing, conclude, make_standard
+from pyomo_solpath._validate import IF_UNCERTIFIED, conclude, make_standard
 from pyomo_solpath.errors import OptionError, SolpathError
 from pyomo_solpath.modeling.problem import Problem
 from pyomo_solpath.path.driver import Driver

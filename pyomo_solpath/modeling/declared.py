@@ -15,6 +15,7 @@ from pyomo_solpath.modeling.pyomo_bases import (
     GuardedConstraint,
     GuardedConstraintData,
     is_scalar_index,
+    removed_on_error,
 )
 
 
@@ -69,9 +70,10 @@ class Declared(GuardedConstraint):
         GuardedConstraint.__init__(self, *sets, entry_class=DeclaredData, **keywords)
 
     def construct(self, data: Any = None) -> None:
-        super().construct(data)
-        for entry in self.values():
-            self.terms(entry)
+        with removed_on_error(self):
+            super().construct(data)
+            for entry in self.values():
+                self.terms(entry)
 
     def add(self, index: Any, expr: Any) -> Any:
         self[index] = expr

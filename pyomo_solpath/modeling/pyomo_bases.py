@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import contextlib
 import sys
 import weakref
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 from pyomo.common.modeling import NOTSET
@@ -12,6 +13,8 @@ from pyomo.core.base.component import ComponentData
 from pyomo.core.base.constraint import Constraint, ConstraintData, IndexedConstraint
 from pyomo.core.base.global_set import UnindexedComponent_index, UnindexedComponent_set
 from pyomo.core.base.indexed_component import IndexedComponent
+
+from pyomo_solpath.errors import SolpathError
 
 
 def is_scalar_index(sets: tuple[Any, ...]) -> bool:
@@ -25,6 +28,17 @@ def apply_operation(node: Any, *arguments: Any) -> Any:
 def stated_bounds(variable: Any) -> tuple[Any, Any]:
     """A variable's own bounds as they were given: unevaluated, and without its domain's."""
     return variable._lb, variable._ub
+
+
+@contextlib.contextmanager
+def removed_on_error(component: Any) -> Iterator[None]:
+    """Pyomo would leave a component that failed to construct on the model, half built."""
+    try:
+        yield
+    except SolpathError:
+        if component.parent_block() is not None:
+            component.parent_block().del_component(component)
+        raise
 
 
 class EntryBase(ComponentData):
@@ -44,7 +58,8 @@ class ComponentBase(IndexedComponent):
         for anonymous in self._anonymous_sets or ():
             anonymous.construct()
         self._constructed: bool = True
-        self.populate(data)
+        with removed_on_error(self):
+            self.populate(data)
 
     def populate(self, data: Any) -> None:
         raise NotImplementedError

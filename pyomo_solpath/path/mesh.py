@@ -146,7 +146,7 @@ class Pilot:
         """The pilot's values of s, with more between them in proportion to the odds."""
         knots, intervals = set(self.probes), self._intervals()
         for safe, bold, odds in intervals:
-            count = round(self.effort.points * share * (0.85 * odds + 0.15 / len(intervals)))
+            count = round(self.effort.points * share * (0.75 * odds + 0.25 / len(intervals)))
             # An interval that stayed heavy through every halving holds a jump, not a slope.
             count = min(count, 4 ** (self.effort.depth - max(safe.depth, bold.depth)) - 1)
             between = np.linspace(safe.knot, bold.knot, count + 2)[1:-1]

@@ -35,9 +35,8 @@ class Safety:
                 continue
             g = self.training.values_at(k, solution, _MOST_ROWS)
             if evaluator.is_chance:
-                freedom = min(
-                    int(np.count_nonzero(solution[evaluator.positions])), len(evaluator.columns)
-                )
+                sizes = np.abs(solution[evaluator.positions])
+                freedom = min(int((sizes > 1e-6 * sizes.max()).sum()), len(evaluator.columns))
                 clearance = self._quantile(g, self.optimism * freedom) - normal_quantile(
                     evaluator.risk
                 )

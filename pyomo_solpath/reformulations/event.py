@@ -86,6 +86,7 @@ class TrainingEvent:
         self.margin = margin * self.size
         self.epigraphs: list[tuple[Vector, list[Vector]]] = []
         self.helper_constraints: list[Any] = []
+        self._inner_margin: Expr = 0
         self._budget = budget
         self._column_of = training.problem.column_of
         self._maxima: dict[int, Vector] = {}
@@ -104,6 +105,11 @@ class TrainingEvent:
                 return row.data.mean(axis=0) @ row.a + row.b if len(row.a) else row.b
         except NotAffine:
             pass
+        return self.sampled()[0].mean()
+
+    def mean_with_inner_margin(self, sizes: Expr) -> Vector:
+        """The average, with each uncertain argument of a maximum raised by some typical sizes."""
+        self._inner_margin = sizes
         return self.sampled()[0].mean()
 
     def affine(self) -> list[AffineRow]:
@@ -176,6 +182,9 @@ class TrainingEvent:
         size = max(map(len, arguments))
         bound = new_variables(self.block, "maximum", size, bounds=(floor, None))
         for arg, sampled in zip(node.args, arguments):
+            if not is_plain(self._inner_margin) and uncertain_in([arg]):
+                own = self.training.evaluator(self.training.problem.event_of(self.name, arg))
+                sampled = sampled + self._inner_margin * (own.size / self.unit)
             if not is_plain(arg):
                 rows = add_to(self.block, "under_maximum", Rows(sampled <= bound))
                 self.helper_constraints.append(rows)

@@ -10,12 +10,15 @@ import pyomo.environ as pyo
 
 from pyomo_solpath._lazy import special
 from pyomo_solpath.errors import SolverError
-from pyomo_solpath.modeling.problem import Event
+from pyomo_solpath.modeling.affine import NotAffine, split
+from pyomo_solpath.modeling.problem import Event, Problem
 from pyomo_solpath.modeling.rows import Rows
-from pyomo_solpath.modeling.walk import Expr
+from pyomo_solpath.modeling.walk import Expr, uncertain_in, variables_in
 from pyomo_solpath.reformulations.event import TrainingEvent
 from pyomo_solpath.reformulations.family import Draft
 from pyomo_solpath.reformulations.training import Training
+
+_INNER_PER_DEVIATION = 2.0
 
 
 def normal_quantile(risk: float) -> float:
@@ -49,8 +52,27 @@ class Radii:
         return max(normal_quantile(event.risk / len(event.rows)), 0.5)
 
 
+def is_shortfall(event: Event, problem: Problem) -> bool:
+    """Whether this is an expectation whose uncertainty is all inside maxima of variables."""
+    if event.is_chance:
+        return False
+    try:
+        parts = split(event.rows[0], problem.column_of)
+    except NotAffine:
+        return False
+    uncertain = [node for node, _ in parts.maxima if uncertain_in([node])]
+    return not parts.coefficients and all(variables_in([node]) for node in uncertain)
+
+
 def write_mean_with_margin(block: Any, event: TrainingEvent, deviations: Expr) -> None:
-    """mean g + deviations·sd(g) ≤ 0, where ``calibrate_spreads`` sets sd(g)."""
+    """mean g + deviations·sd(g) ≤ 0, where ``calibrate_spreads`` sets sd(g).
+
+    A shortfall cannot fall below zero, so such a margin would soon be infeasible. It gets a
+    margin of about the same effect inside its maxima instead.
+    """
+    if is_shortfall(event.source, event.training.problem):
+        block.safe = Rows(event.mean_with_inner_margin(_INNER_PER_DEVIATION * deviations) <= 0)
+        return
     block.spread = pyo.Param(initialize=event.size, mutable=True)
     block.safe = Rows(event.mean() + deviations * block.spread <= 0)
 

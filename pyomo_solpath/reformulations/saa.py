@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from pyomo_solpath import _checks
 from pyomo_solpath.modeling.rows import Rows
 from pyomo_solpath.reformulations import in_step
 from pyomo_solpath.reformulations.big_m import Excuses, checked_big_m
@@ -30,19 +31,27 @@ class Saa(BuiltinFamily):
 
     Args:
         big_m: An upper bound on g. Default: derived from the variables' bounds and the data.
+        margin: ``"inside"`` puts the margin of a shortfall inside its maxima, as in
+            mean max(0, demand - stock + 2s·sd(demand)) ≤ limit. Unlike ``"outside"``, that
+            can reach past the largest training row. Several constraints always use it.
     """
 
     name = "saa"
 
-    def __init__(self, big_m: float | None = None) -> None:
+    def __init__(self, big_m: float | None = None, margin: str = "outside") -> None:
+        self.margin = _checks.one_of(margin, ("outside", "inside"), "margin")
         self.big_m = checked_big_m(big_m)
 
     def _prepare(self, training: Training) -> None:
-        self.alone = len(training.events) == 1
+        shortfalls = [in_step.is_shortfall(event, training.problem) for event in training.events]
+        self.alone = len(shortfalls) == 1 and not (shortfalls[0] and self.margin == "inside")
         self.risk = risk = max(training.risks(), default=0.0)
         if not risk:
             size = training.evaluators[0].size if self.alone else 1.0
             margins = np.array([-0.3, -0.03, 0, 0.01, 0.03, 0.1, 0.3, 1])
+            if any(shortfalls) and not self.alone:
+                # The training rows say nothing past their largest, so look there regardless.
+                margins = np.array([-0.3, -0.1, 0, 0.1, 0.2, 0.35, 0.5, 0.75, 1.2, 2, 4, 10, 30])
             self.s_range = ParameterRange(size * margins, lower=-math.inf)
             return
         same = all(event.risk == risk for event in training.events)

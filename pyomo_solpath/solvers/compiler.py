@@ -38,7 +38,8 @@ def compile_task(task: Task) -> Program:
             if entry.active:
                 compiler.add_constraint(entry)
     program = compiler.finish()
-    rescale(program, tuple(parameter.value for parameter in task.parameters))
+    program.move_to(tuple(parameter.value for parameter in task.parameters))
+    rescale(program)
     return program
 
 

@@ -15,6 +15,7 @@ from pyomo_solpath.solvers.compiled import CompiledBackend, Solved
 from pyomo_solpath.solvers.newton import Newton
 from pyomo_solpath.solvers.outcome import Outcome, Status
 from pyomo_solpath.solvers.program import Program
+from pyomo_solpath.solvers.scaling import resized_for
 
 _STATUSES = {
     "Solved": Status.OPTIMAL,
@@ -38,6 +39,7 @@ _RETRIES: tuple[dict[str, Any], ...] = (
     {"max_step_fraction": 0.9},
     {"max_step_fraction": 0.8, "equilibrate_enable": False},
 )
+_LARGE, _FAR, _INFINITE = 1e4, 1e6, 1e19
 _NEAR_BOUND = 1e-8
 _ACCEPTABLE = 1e-7
 
@@ -64,25 +66,61 @@ class Clarabel(CompiledBackend):
 
     def run(self, imposed: np.ndarray) -> Solved:
         program = self.program
-        if self._instance is None or not self._instance.update(imposed):
-            self._instance = _Instance(program, imposed, self._settings({}))
-        instance = self._instance
-        status, solution = instance.solve()
-        for extra in _RETRIES:
-            if status is Status.FAILED:
-                status, solution = _Instance(program, imposed, self._settings(extra)).solve()
+        instance, status, solution = self._solve_within_reach(imposed)
+        x = np.array(solution.x)
+        duals = np.zeros(program.n_rows)
+        duals[instance.rows] = solution.z[: len(instance.rows)]
+        if status in (Status.OPTIMAL, Status.FAILED) and _LARGE < np.abs(x).max() < _INFINITE:
+            # Clarabel's tolerances are relative to the largest entry, which blurs the others.
+            resized, factors = resized_for(program, x)
+            again, refined = self._persist(_Instance(resized, imposed, _FAR, self._settings({})))
+            point = np.array(refined.x) * factors
+            if again is Status.OPTIMAL and self._respects_limits(point, imposed):
+                status, x = again, point
         if status is not Status.OPTIMAL:
             message = f"Clarabel: {solution.status}" if status is Status.FAILED else ""
             return Solved(Outcome(status, message=message))
-        x = np.array(solution.x)
         # An interior point stops just short of a bound, which would blur ties at that bound.
-        for bound in (program.lower, program.upper, np.zeros_like(x)):
+        for bound in (program.lower, program.upper, 0.0):
             np.copyto(x, bound, where=np.abs(x - bound) < _NEAR_BOUND)
         if self._newton is not None:
-            duals = np.zeros(program.n_rows)
-            duals[instance.rows] = solution.z[: len(instance.rows)]
             self._newton.restart(duals)
         return self.optimum(x)
+
+    def _solve_within_reach(self, imposed: np.ndarray) -> tuple[_Instance, Status, Any]:
+        """Limits such as 1e12 that stand for "none" wreck an interior-point method.
+
+        So they are left out at first: a solution that respects them anyway is optimal.
+        """
+        program, near = self.program, imposed.copy()
+        near[: program.n_linear] &= program.is_equality | (
+            program.offsets[: program.n_linear] > -_FAR
+        )
+        if self._instance is None or not self._instance.update(near):
+            self._instance = _Instance(program, near, _FAR, self._settings({}))
+        instance = self._instance
+        status, solution = self._persist(instance)
+        omitted = instance.omits_bounds or (near != imposed).any()
+        if omitted and status is not Status.INFEASIBLE:
+            x = np.array(solution.x)
+            if status is not Status.OPTIMAL or not self._respects_limits(x, imposed):
+                instance = _Instance(program, imposed, _INFINITE, self._settings({}))
+                status, solution = self._persist(instance)
+        return instance, status, solution
+
+    def _respects_limits(self, x: np.ndarray, imposed: np.ndarray) -> bool:
+        program, slack = self.program, _ACCEPTABLE * (1 + np.abs(x))
+        inside = ((program.lower - slack <= x) & (x <= program.upper + slack)).all()
+        return bool(inside and not (program.violated_rows(x) & imposed[: program.n_linear]).any())
+
+    def _persist(self, instance: _Instance) -> tuple[Status, Any]:
+        status, solution = instance.solve()
+        for extra in _RETRIES:
+            if status is Status.FAILED:
+                settings = self._settings(extra)
+                retry = _Instance(self.program, instance.imposed, instance.reach, settings)
+                status, solution = retry.solve()
+        return status, solution
 
     def shortcut(
         self, imposed: np.ndarray, previous: np.ndarray, guess: np.ndarray
@@ -98,17 +136,19 @@ class Clarabel(CompiledBackend):
 
 
 class _Instance:
-    """A Clarabel solver for one set of imposed rows, with the bounds as further rows."""
+    """A Clarabel solver for one set of imposed rows, and the bounds within ``reach``."""
 
-    def __init__(self, program: Program, imposed: np.ndarray, settings: Any) -> None:
-        self.program, self.imposed = program, imposed
+    def __init__(self, program: Program, imposed: np.ndarray, reach: float, settings: Any) -> None:
+        self.program, self.imposed, self.reach = program, imposed, reach
         linear = np.flatnonzero(imposed[: program.n_linear])
         equal = program.is_equality[linear]
         conic = program.n_linear + np.flatnonzero(imposed[program.n_linear :])
         self.rows = np.concatenate([conic, linear[equal], linear[~equal]])
         cones, self.weights = _cones(program, imposed)
-        below = np.flatnonzero(np.isfinite(program.lower))
-        above = np.flatnonzero(np.isfinite(program.upper))
+        below = np.flatnonzero(program.lower > -reach)
+        above = np.flatnonzero(program.upper < reach)
+        stated = np.isfinite(program.lower).sum() + np.isfinite(program.upper).sum()
+        self.omits_bounds = len(below) + len(above) < stated
         self.bounds = np.concatenate([-program.lower[below], program.upper[above]])
         cones.append(clarabel.ZeroConeT(int(equal.sum())))
         cones.append(clarabel.NonnegativeConeT(int((~equal).sum()) + len(self.bounds)))

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import contextlib
+from collections.abc import Iterator
 from typing import Any
 
 from pyomo.common.errors import InfeasibleConstraintException
@@ -29,7 +31,8 @@ def call(solver: Any, model: Any, options: dict[str, Any]) -> tuple[str, Status,
     ancestry = {kind.__name__ for kind in type(solver).__mro__}
     try:
         if ancestry & {"LegacySolverWrapper", "LegacySolverInterface"}:
-            return _legacy(solver, model, options)
+            with _restored(solver.options):
+                return _legacy(solver, model, options)
         if "SolverBase" in ancestry:
             results = solver.solve(
                 model,
@@ -45,6 +48,19 @@ def call(solver: Any, model: Any, options: dict[str, Any]) -> tuple[str, Status,
         return _legacy(solver, model, options)
     except InfeasibleConstraintException:
         return "infeasible", Status.INFEASIBLE, False
+
+
+@contextlib.contextmanager
+def _restored(options: Any) -> Iterator[None]:
+    """These interfaces keep the options of one call for the next, in the user's own object."""
+    before = dict(options.items())
+    try:
+        yield
+    finally:
+        for name in set(options) - set(before):
+            del options[name]
+        for name, setting in before.items():
+            options[name] = setting
 
 
 def _legacy(solver: Any, model: Any, options: dict[str, Any]) -> tuple[str, Status, bool]:
@@ -66,15 +82,14 @@ def _legacy(solver: Any, model: Any, options: dict[str, Any]) -> tuple[str, Stat
 
 def _appsi(solver: Any, model: Any, options: dict[str, Any]) -> tuple[str, Status, bool]:
     own = getattr(solver, f"{type(solver).__name__.lower()}_options", {})
-    before, loads = dict(own), solver.config.load_solution
+    loads = solver.config.load_solution
     try:
-        own.update(options)
-        solver.config.load_solution = False
-        results = solver.solve(model)
+        with _restored(own):
+            own.update(options)
+            solver.config.load_solution = False
+            results = solver.solve(model)
     finally:
         solver.config.load_solution = loads
-        own.clear()
-        own.update(before)
     return _load(results, results.best_feasible_objective is not None)
 
 

@@ -132,6 +132,8 @@ class Program:
             integer=self.integer[columns],
             hessian=None if self.hessian is None else self.hessian[columns][:, columns],
             changing=none,
+            changing_base=np.empty(0),
+            changing_terms=(none, none, np.empty(0)),
             gates=[],
             column_scale=self.column_scale[columns],
             reported=(none, none),

@@ -15,8 +15,19 @@ _SMALL, _LARGE = -4, 7
 _ROUNDS = 4
 
 
-def rescale(program: Program, typical_s: tuple[float, ...]) -> None:
-    program.move_to(typical_s)
+def resized_for(program: Program, x: np.ndarray) -> tuple[Program, np.ndarray]:
+    """A copy for the present s in which the large entries of x are about 1, and its factors."""
+    columns, rows = np.arange(program.n_columns), np.arange(program.n_linear)
+    copy = program.variant(
+        columns, program.matrix(), program.offsets, program.cost, rows, program.cones
+    )
+    logs = np.round(np.log2(np.maximum(np.abs(x), 1)))
+    rescale(copy, np.where(logs > _LARGE, logs, 0))
+    return copy, copy.column_scale
+
+
+def rescale(program: Program, column_logs: np.ndarray | None = None) -> None:
+    """In place, for the program's present s. By default the variables' sizes are guessed."""
     rows = program.row_of_entries()
     group = _row_groups(program)
     present = np.isfinite(program.entries) & (program.entries != 0)
@@ -25,7 +36,8 @@ def rescale(program: Program, typical_s: tuple[float, ...]) -> None:
     offsets = np.zeros(program.n_rows)
     np.maximum.at(offsets, group, np.nan_to_num(np.abs(program.offsets)))
 
-    column_logs = _column_logs(program, pattern, logs, offsets)
+    if column_logs is None:
+        column_logs = _column_logs(program, pattern, logs, offsets)
     row_logs = _row_logs(program, pattern, logs + column_logs[pattern[1]], offsets)
     columns, row_factors = np.exp2(column_logs), np.exp2(-np.round(row_logs))[group]
     costs = np.abs(program.cost) * columns
@@ -72,10 +84,13 @@ def _column_logs(
     sizes = np.where(program.integer, 0.0, np.nan)
     for _ in range(_ROUNDS):
         usable = np.isfinite(row_sizes)[rows]
-        counts = np.bincount(columns[usable], minlength=n)
-        totals = np.bincount(columns[usable], (row_sizes[rows] - logs)[usable], minlength=n)
+        guesses = (row_sizes[rows] - logs)[usable]
+        # Where rows disagree, those with an extreme constant (1e-9, 1e20) are the least telling.
+        trust = 1 / (1 + (guesses / 16) ** 4)
+        counts = np.bincount(columns[usable], trust, minlength=n)
+        totals = np.bincount(columns[usable], trust * guesses, minlength=n)
         found = np.isnan(sizes) & (counts > 0)
-        sizes[found] = np.clip(totals / np.maximum(counts, 1), floor, ceiling)[found]
+        sizes[found] = np.clip(totals / np.maximum(counts, 1e-300), floor, ceiling)[found]
         if not np.isnan(sizes).any():
             break
         implied = np.full(len(offsets), -np.inf)

@@ -13,11 +13,12 @@ from typing import Any
 import numpy as np
 import pyomo.environ as pyo
 
+from pyomo_solpath._hearing import Hearing
 from pyomo_solpath._progress import Progress
 from pyomo_solpath._result import Result
 from pyomo_solpath._solve import best_of
 from pyomo_solpath._split import split_rows
-from pyomo_solpath._validate import Hearing, make_standard
+from pyomo_solpath._validate import make_standard
 from pyomo_solpath.errors import SolpathWarning, SolverError, TooFewSamplesError
 from pyomo_solpath.reformulations.training import Training
 from pyomo_solpath.reformulations.transformation import read_untransformed

@@ -123,7 +123,11 @@ class StudyResult:
         ]
         for name, row in self.summary().items():
             half = row["objective_high"] - row["objective"]
-            objective = f"{row['objective']:.4g} ± {half:.2g}" if row["solved"] else "-"
+            objective = (
+                f"{row['objective']:.4g} ± {half:.2g}".removesuffix(" ± nan")
+                if row["solved"]
+                else "-"
+            )
             shares = [
                 _percent(row, key) for key in ("feasible", "uncertified", "wrongly_certified")
             ]

@@ -13,8 +13,8 @@ from pyomo_solpath.validators.exact import Exact
 
 _MINIMUM_ROWS = 20
 _MOST_UNITS = 2000
-_FEW = 10
-_SPARSE_FACTOR = 2.3
+FEW_ROWS = 10
+_SPARSE_FACTOR = 2.5
 _WIDEST_FACTOR = 4.0
 
 
@@ -23,7 +23,7 @@ class Bootstrap(Validator):
     """mean + q·σ̂/√n, with q from the bootstrap distribution of the t statistic.
 
     q is never below Student's. Where fewer than ten rows are above the least loss, resampling
-    says little about the tail, so q is 2.3 times Student's. A chance constraint gets the exact
+    says little about the tail, so q is 2.5 times Student's. A chance constraint gets the exact
     test, which needs no approximation.
     """
 
@@ -44,9 +44,16 @@ class Bootstrap(Validator):
         student = float(-special.stdtrit(n - 1, beta)) * np.sqrt(n / (n - 1))
         least, most = sorted((student, _WIDEST_FACTOR * student))
         quantile = np.clip(_bootstrap_quantile(losses, beta, seed), least, most)
-        above_least = (losses > losses.min(axis=0) + 1e-6 * deviation).sum(axis=0)
-        quantile = np.where(above_least < _FEW, _SPARSE_FACTOR * student, quantile)
+        quantile = np.where(
+            rows_above_least(evidence) < FEW_ROWS, _SPARSE_FACTOR * student, quantile
+        )
         return evidence.mean + quantile * deviation / np.sqrt(n)
+
+
+def rows_above_least(evidence: Evidence) -> np.ndarray:
+    """For a shortfall, the number of rows on which it is not zero."""
+    losses = evidence.values
+    return (losses > losses.min(axis=0) + 1e-6 * evidence.deviation).sum(axis=0)
 
 
 def _bootstrap_quantile(losses: np.ndarray, beta: float, seed: int) -> np.ndarray:
