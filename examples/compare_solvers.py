@@ -42,6 +42,4 @@ if __name__ == "__main__":
     objectives = np.array([r.objective for r in study.records], float).reshape(-1, len(solvers))
     agree = np.allclose(objectives, objectives[:, :1], atol=1e-5, equal_nan=True)
     gap = np.nanmax(np.ptp(objectives, axis=1))
-    print(
-        f"\nThe solvers {'agree' if agree else 'DISAGREE'}: the largest gap in any run is {gap:.1e}."
-    )
+    print(f"\nThe solvers {'agree' if agree else 'DISAGREE'}: the largest gap is {gap:.1e}.")

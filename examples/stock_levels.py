@@ -21,6 +21,4 @@ m.cost = pyo.Objective(expr=sum(HOLDING_COST[p] * m.stock[p] for p in m.products
 
 print(solpath.solve(m), "\n")
 for product in m.products:
-    print(
-        f"{product:<6} stock {m.stock[product].value:6.1f}, mean demand {sales[product].mean():5.1f}"
-    )
+    print(f"{product:<6} stock {m.stock[product].value:6.1f}, demand {sales[product].mean():5.1f}")

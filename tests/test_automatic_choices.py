@@ -124,3 +124,16 @@ def test_shrinkage_leaves_what_the_data_is_sure_of():
     assert estimators.shrunk_mean(data) == pytest.approx(data.mean(axis=0), rel=1e-3)
     noise = rng.normal(size=(50, 20))
     assert np.linalg.norm(estimators.shrunk_mean(noise)) < np.linalg.norm(noise.mean(axis=0)) / 2
+
+
+def test_a_shortfall_can_be_certified_past_the_largest_training_row():
+    demand = np.random.default_rng(0).lognormal(0, 0.6, 1000)
+    demand[:20] = np.sort(demand)[:700:35]
+    m = stock(demand)
+    m.del_component(m.met)
+    m.service = solpath.ExpectationConstraint(expr=solpath.maximum(0, m.demand - m.x) <= 0.02)
+    result = solpath.solve(m, holdout=range(20, 1000))
+    assert result.method == "saa" and m.x.value > 2 * demand[:20].max()
+    with pytest.raises(solpath.NotCertifiedError, match="safer values of s are infeasible"):
+        solpath.solve(m, "saa", holdout=range(20, 1000))
+    assert "thin support" in solpath.solve(m, holdout=range(20, 60)).notes[0]

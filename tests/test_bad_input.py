@@ -51,6 +51,7 @@ def test_bad_data(data, message):
     m = pyo.ConcreteModel()
     with pytest.raises(DataError, match=f"'price'.*{message}"):
         m.price = solpath.UncertainParam(list("abc"), data=data)
+    assert m.component("price") is None
 
 
 def refused(m, error, message, *method, **arguments):

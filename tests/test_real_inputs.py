@@ -9,6 +9,7 @@ import pandas as pd
 import polars as pl
 import pyomo.environ as pyo
 import pytest
+from cases import CASES
 from models import knapsack, objectives, point, samples, stock, transformed
 from pyomo.gdp import Disjunction
 
@@ -79,12 +80,12 @@ def test_every_form_of_a_scalars_data():
     }
 
 
+FOR_CHANCE = {case.method for case in CASES if case.kind == "chance" and not case.is_integer} - {
+    "custom"
+}
 UNITS = [1e-6, 1e-3, 1e3, 1e6]
 METHODS = [
-    *(
-        (name, "chance", {})
-        for name in ["auto", "ellipsoid", "box", "budget", "polyhedron", "moment", "scenario", "cvar", "discard", "fast", "wasserstein"]
-    ),
+    *((name, "chance", {}) for name in ("auto", *sorted(FOR_CHANCE))),
     *((name, "shortfall", {}) for name in ("auto", "saa", "divergence", "wasserstein")),
     ("saa", "chance", {"mesh": [0.1], "holdout": 0.8, "if_uncertified": "most_conservative"}),
     ("ellipsoid", "chance", {"solver": "pounce", "mesh": [2, 3]}),
@@ -234,3 +235,31 @@ def test_deactivated_parts_and_edits_to_the_reformulation_are_honoured():
     m.solpath.declared.event[0].safe[9].deactivate()
     m.extra = pyo.Constraint(expr=m.x >= 6 - m.solpath.s)
     assert objectives(solpath.trace(m, [1, 10])) == pytest.approx([5, 8])
+
+
+@pytest.mark.parametrize(
+    "method, kind, s", [("ellipsoid", "chance", 1.5), ("divergence", "shortfall", 0.1)]
+)
+@pytest.mark.parametrize("huge", [1e9, 1e12, 1e20])
+def test_huge_limits_that_stand_for_none(method, kind, s, huge):
+    plain, padded = (
+        knapsack(kind=kind, bounds=(None, None)),
+        knapsack(kind=kind, bounds=(-huge, huge)),
+    )
+    padded.capacity = pyo.Constraint(expr=sum(padded.x.values()) <= huge)
+    expected, found = (
+        objectives(solpath.trace(transformed(m, method), [s])) for m in (plain, padded)
+    )
+    assert found == pytest.approx(expected, rel=1e-6)
+
+
+def test_a_far_limit_that_binds_is_kept():
+    m = knapsack()
+    m.far, m.farther = pyo.Var(bounds=(0, 1e7)), pyo.Var()
+    m.capacity = pyo.Constraint(expr=m.farther <= m.far + 1)
+    m.gain.expr += 1e-6 * m.farther
+    (candidate,) = solpath.trace(transformed(m, "ellipsoid"), [1.5])
+    assert candidate.value(m.farther) == pytest.approx(1e7 + 1, rel=1e-6)
+    assert candidate.objective == pytest.approx(
+        10 + objectives(solpath.trace(transformed(knapsack(), "ellipsoid"), [1.5]))[0]
+    )

@@ -62,7 +62,8 @@ def test_ipopt_is_found_in_the_folder_of_idaes_past_one_that_cannot_start(tmp_pa
     }
     output = subprocess.check_output([sys.executable, "-c", code], env=environment, text=True)
     assert pathlib.Path(output.strip()) == expected
-    code = "import idaes, pyomo_solpath.solvers.discovery as d; assert d.idaes_folder() == idaes.bin_directory"
+    code = "import idaes, pyomo_solpath.solvers.discovery as d\n"
+    code += "assert d.idaes_folder() == idaes.bin_directory"
     del environment["IDAES_DATA"]
     subprocess.check_call([sys.executable, "-c", code], env={**environment, "HOME": str(tmp_path)})
 
@@ -191,3 +192,11 @@ def test_big_m_covers_a_maximum():
     assert objectives(solpath.trace(transformed(m, "saa"), [0.2, 0, -0.6])) == pytest.approx(
         [8, 6, 0.5 / 1.5]
     )
+
+
+@pytest.mark.parametrize("name", ["highs", "appsi_highs"])
+def test_options_do_not_stay_on_the_users_solver(name):
+    solver = pyo.SolverFactory(name)
+    solver.options["presolve"] = "off"
+    solpath.trace(transformed(knapsack(), "cvar"), [1], solver, solver_options={"random_seed": 3})
+    assert dict(solver.options.items()) == {"presolve": "off"}

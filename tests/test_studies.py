@@ -165,7 +165,8 @@ def test_ctrl_c_with_processes_keeps_what_has_finished(expected, tmp_path):
 def test_a_checkpoint_of_format_1_opens_and_other_files_are_left_alone(tmp_path):
     checkpoint = tmp_path / "study.jsonl"
     checkpoint.write_text(
-        '{"solpath_study": 1, "seed": 0, "n_rows": 100, "confidence": 0.95, "procedures": ["budget"]}\n'
+        '{"solpath_study": 1, "seed": 0, "n_rows": 100, "confidence": 0.95, '
+        '"procedures": ["budget"]}\n'
         '[{"replication": 0, "procedure": "budget", "certified": true, "feasible": false, '
         '"objective": 7.5, "s": [1.0, 2.0], "seconds": 0.25, "error": "", "none_passed": false}]\n'
     )

@@ -1,4 +1,4 @@
-"""What ``solpath.solve(m)`` achieves with no options, on the paper's problem and on real returns."""
+"""What ``solpath.solve(m)`` achieves with no options, on the paper's problem and real returns."""
 
 import argparse
 import pathlib

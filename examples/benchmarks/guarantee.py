@@ -98,12 +98,13 @@ CELLS = [
 ]
 
 
-def measure(cell: Cell, replications: int, truth: int = 1_000_000, **options: object) -> dict:
+def measure(cell: Cell, replications: int, **options: object) -> dict:
+    """Data sets are drawn from a finite population, so that true feasibility is known exactly."""
+    population = DATA[cell.data](np.random.default_rng(0), 100_000)
     study = solpath.study(
         cell.build,
         {"cell": cell.procedure},
-        sampler=DATA[cell.data],
-        truth=truth,
+        data=population,
         n_rows=cell.rows,
         replications=replications,
         seed=CELLS.index(cell),

@@ -1,0 +1,34 @@
+import subprocess
+import sys
+
+import pytest
+from models import ROOT
+
+EXAMPLES = {
+    "portfolio.py": ["Certified", "conic, on clarabel", "Weights"],
+    "solar_storage.py": ["Certified", "kWh of storage", "serially correlated"],
+    "stock_levels.py": ["Certified", "asymptotic", "bread"],
+    "production_planning.py": ["Certified", "mixed-integer linear", "batches"],
+    "dispatch.py": ["Certified", "of the error"],
+    "process_design.py": ["Certified", "locally optimal", "m3"],
+    "custom_family.py": ["Certified", "semideviation"],
+    "step_by_step.py": ["Certified", "on highs)"],
+    "compare_solvers.py --replications 2": ["The solvers agree", "pounce"],
+    "paper/tables.py --replications 1 --workers 1": ["### fast, d = 50", "*-8.92*", "exact"],
+    "benchmarks/conservatism.py --replications 1": ["50, 500 | correlated", "ellipsoid"],
+}
+
+
+def test_every_example_is_run():
+    assert {path.name for path in (ROOT / "examples").glob("*.py")} <= {
+        c.split()[0] for c in EXAMPLES
+    }
+
+
+@pytest.mark.parametrize("command", EXAMPLES)
+def test_example(command, tmp_path):
+    script, *arguments = command.split()
+    run = [sys.executable, str(ROOT / "examples" / script), *arguments]
+    output = " ".join(subprocess.check_output(run, cwd=tmp_path, encoding="utf-8").split())
+    assert all(phrase in output for phrase in EXAMPLES[command]), output
+    assert "nan" not in output.lower().split()
