@@ -6,18 +6,26 @@ import math
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+import numpy as np
+
 from pyomo_solpath._progress import Progress
 from pyomo_solpath.errors import OptionError, SizeLimitError, SolverError, UnsupportedError
 from pyomo_solpath.modeling.affine import NotAffine, split
 from pyomo_solpath.modeling.problem import Problem
 from pyomo_solpath.path.driver import Driver
+from pyomo_solpath.reformulations.estimators import centred
 from pyomo_solpath.reformulations.family import make_family
 from pyomo_solpath.reformulations.in_step import is_shortfall
 from pyomo_solpath.reformulations.training import Training
 from pyomo_solpath.reformulations.transformation import Settings, applied
+from pyomo_solpath.solvers.outcome import ProblemClass
 
 _TAIL_ROWS_PER_DIRECTION = 3
 _MOST_SAMPLED_ROWS = 20_000
+_NOTABLE_SKEW = 1.0
+_HANDICAP = 1.0
+"""With few tail rows, cvar must win from this much further on the safe side."""
+SAFE_ENOUGH = 2.0
 UNSUITABLE = (UnsupportedError, SolverError, SizeLimitError, OptionError)
 """The errors after which the next family gets its turn."""
 
@@ -31,7 +39,7 @@ class Choice:
 
 _ELLIPSOID = Choice(
     "ellipsoid",
-    {"covariance": "shrinkage", "mean": "shrinkage"},
+    {"covariance": "shrinkage", "mean": "shrinkage", "extend": True},
     "the constraints are affine in the data, and moments make the most of the training rows",
 )
 _CVAR = Choice("cvar", {}, "it takes any constraint and keeps the problem class")
@@ -67,25 +75,36 @@ def ranked_choices(
     else:
         first, second = _SAA, _VARIANCE
         contested = True
-    if not (compare and contested and directions > 1 and sampled_rows <= _MOST_SAMPLED_ROWS):
+    is_open = compare and directions > 1 and sampled_rows <= _MOST_SAMPLED_ROWS
+    if not (is_open and (contested or _is_skewed(training))):
         return [first, second]
     sign = 1 if training.problem.objective.is_minimizing() else -1
-    forecasts = []
-    for choice in (first, second):
+    costs = []
+    for choice, score in ((first, 0.0), (second, 0.0 if contested else _HANDICAP)):
         try:
             with applied(make_family(choice.name, choice.options), training, settings) as block:
                 driver = Driver(block, training, settings.solver, settings.solver_options, progress)
                 kind = driver.backend.problem_class
                 if not kind.is_convex:
                     # Pilots are dear here. With enough tail rows, spare an integer model its cones.
-                    swap = choice is _ELLIPSOID and kind.integer and kind.curved == "conic"
-                    return [second, first] if swap else [first, second]
-                safe_enough, objective = driver.pilot().forecast()
+                    swap = (
+                        contested and choice is _ELLIPSOID and kind == ProblemClass(True, "conic")
+                    )
+                    return [_CVAR, _ELLIPSOID] if swap else [first, second]
+                objective = driver.pilot().objective_at(score)
         except UNSUITABLE:
             return [first, second]
-        forecasts.append((not safe_enough, math.inf if math.isnan(objective) else sign * objective))
-    (unsafe, cost), challenger = forecasts
-    if challenger < (unsafe, cost - 1e-4 * abs(cost) if math.isfinite(cost) else cost):
-        first, second = second, first
-    reason = f"it did better than '{second.name}' at equal estimated risk on the training rows"
-    return [replace(first, reason=reason), second]
+        costs.append(math.inf if objective is None else sign * objective)
+    if costs[1] < costs[0] and not math.isclose(*costs, rel_tol=1e-4):
+        reason = f"it did better than '{first.name}' at equal estimated risk on the training rows"
+        return [replace(second, reason=reason), first]
+    return [replace(first, reason=f"'{second.name}' did no better on the training rows"), second]
+
+
+def _is_skewed(training: Training) -> bool:
+    """Whether the typical column is so lopsided that an ellipsoid wastes one side."""
+    columns = np.unique(np.concatenate([event.columns for event in training.events]))
+    z = centred(training.data(columns))
+    z = z[:, z.any(axis=0)]
+    skews = np.abs((z**3).mean(axis=0)) / z.std(axis=0) ** 3
+    return bool(len(skews) and np.median(skews) > _NOTABLE_SKEW)

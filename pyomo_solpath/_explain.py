@@ -19,6 +19,7 @@ from pyomo_solpath.errors import (
     UnboundedError,
 )
 from pyomo_solpath.path.candidates import Context
+from pyomo_solpath.reformulations.parameter import Extension
 from pyomo_solpath.solvers.outcome import Status
 from pyomo_solpath.validators.base import ASYMPTOTIC
 
@@ -29,7 +30,9 @@ _FALSE_ALARM, _NOTABLE_CORRELATION = 1e-4, 0.15
 def explain_failure(result: Result) -> tuple[type[SolpathError], str]:
     path = result.path
     statuses = {candidate.status for candidate in path}
-    if result.constraints:
+    # Loosening the rows past a family's end makes anything feasible, which is no news.
+    proper = {candidate.status for candidate in path if not isinstance(candidate.s, Extension)}
+    if result.constraints and proper != {Status.INFEASIBLE}:
         return NotCertifiedError, _why_none_passed(result, Status.INFEASIBLE in statuses)
     local = " (as far as a local solver can tell)" * (path.problem_class == "nonlinear")
     if path._context.infeasible_by_itself:
@@ -83,7 +86,7 @@ def _why_none_passed(result: Result, safer_is_infeasible: bool) -> str:
     else:
         text += "Try "
     if safer_is_infeasible:
-        text += "a looser limit or a lower probability, as safer values of s are infeasible. "
+        text += "another method or a looser limit, as safer values of s are infeasible. "
     else:
         text += "a mesh with safer values of s, another method, or a looser limit. "
     return text + "A new attempt needs new held-out rows to keep the guarantee."

@@ -29,8 +29,6 @@ class _LazyModule:
 
 
 sparse = _LazyModule("scipy.sparse")
-sparse_linalg = _LazyModule("scipy.sparse.linalg")
-linalg = _LazyModule("scipy.linalg")
 special = _LazyModule("scipy.special")
 highspy = _LazyModule("highspy")
 clarabel = _LazyModule("clarabel")

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import contextlib
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from pyomo_solpath import _auto, _checks, _executors
@@ -171,7 +171,14 @@ class Plan:
             directions = freedom(training.problem)
             choices = _auto.ranked_choices(training, directions, settings, progress, mesh is None)
         errors: list[SolpathError] = []
-        for choice in choices:
+        too_bold: list[tuple[float, Choice]] = []
+        is_final = len(choices) == 1 or mesh is not None
+        while choices or too_bold:
+            if not choices:
+                # No path gets safe enough, so take the one that comes closest.
+                choices, is_final = [max(too_bold, key=lambda pair: pair[0])[1]], True
+                too_bold.clear()
+            choice = choices.pop(0)
             with contextlib.ExitStack() as stack:
                 family = make_family(choice.name, choice.options)
                 try:
@@ -186,6 +193,12 @@ class Plan:
                     if mesh is not None and isinstance(error, OptionError):
                         raise
                     continue
+                if not is_final and driver.pilot().best_score < _auto.SAFE_ENOUGH:
+                    too_bold.append((driver.pilot().best_score, choice))
+                    continue
+                for _, other in too_bold:
+                    reason = f"'{other.name}' did not get safe enough on the training rows"
+                    choice = replace(choice, reason=reason)
                 driver.plan(points)
                 yield driver, choice
                 return

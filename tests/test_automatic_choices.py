@@ -137,3 +137,23 @@ def test_a_shortfall_can_be_certified_past_the_largest_training_row():
     with pytest.raises(solpath.NotCertifiedError, match="safer values of s are infeasible"):
         solpath.solve(m, "saa", holdout=range(20, 1000))
     assert "thin support" in solpath.solve(m, holdout=range(20, 60)).notes[0]
+
+
+@pytest.mark.parametrize("periods", [1, 6])
+def test_auto_leaves_an_ellipsoid_that_turns_infeasible_before_it_is_safe(periods):
+    supply = np.random.default_rng(0).lognormal(3, 1.5, (500, periods))
+    m = pyo.ConcreteModel()
+    m.x, m.supply = (
+        pyo.Var(range(periods), bounds=(0, None)),
+        solpath.UncertainParam(range(periods), data=supply),
+    )
+    m.c = solpath.JointChanceConstraint(
+        range(periods), rule=lambda m, t: m.x[t] <= m.supply[t], probability=0.9
+    )
+    m.use = pyo.Objective(expr=sum(m.x.values()), sense=pyo.maximize)
+    result = solpath.solve(m)
+    assert result.objective > 0.5 * solpath.solve(m, "cvar").objective > 0
+
+
+def test_auto_can_go_below_the_mean():
+    assert solpath.solve(stock(samples(2000)[:, 0], probability=0.2)).objective < MEAN - 0.7

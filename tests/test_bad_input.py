@@ -235,3 +235,33 @@ def test_a_reformulation_past_the_size_limit_is_refused_before_it_is_built():
     with pytest.raises(solpath.SizeLimitError, match=r"size_limit=5e\+07"):
         transformed(wide, "moment")
     assert solpath.solve(knapsack(), "cvar", size_limit=1000).certified
+
+
+def test_terms_that_have_no_usable_value():
+    m = knapsack()
+    m.p, m.unset, m.zero = (
+        pyo.Var(initialize=0.9),
+        pyo.Param(mutable=True),
+        pyo.Param(initialize=0, mutable=True),
+    )
+    for probability, message in (
+        (m.p, "'c' has the variable 'p'"),
+        (m.unset, "'unset' has no value"),
+    ):
+        with pytest.raises(ModelError, match=message):
+            m.c = solpath.ChanceConstraint(expr=m.weight <= 1, probability=probability)
+    m.c = pyo.Constraint(expr=m.x[0] / m.zero <= 1)
+    with pytest.raises(ModelError, match="zero"):
+        solpath.solve(m)
+    m.x[1].setub(m.unset)
+    with pytest.raises(ModelError, match=r"bound of Var 'x\[1\]'"):
+        solpath.solve(m)
+
+
+def test_new_data_for_an_index_set_that_has_grown():
+    m = pyo.ConcreteModel()
+    m.i = pyo.Set(initialize=[1])
+    m.xi = solpath.UncertainParam(m.i, data={1: [1, 2]})
+    m.i.add(2)
+    with pytest.raises(DataError, match="index set of UncertainParam 'xi' has changed"):
+        m.xi.set_data({1: [1, 2], 2: [3, 4]})

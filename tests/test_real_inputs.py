@@ -10,7 +10,7 @@ import polars as pl
 import pyomo.environ as pyo
 import pytest
 from cases import CASES
-from models import knapsack, objectives, point, samples, stock, transformed
+from models import knapsack, objectives, point, printed, samples, stock, transformed
 from pyomo.gdp import Disjunction
 
 import pyomo_solpath as solpath
@@ -56,6 +56,7 @@ FORMS = {
         FRAME.set_axis(pd.MultiIndex.from_tuples(PAIRS), axis=1).iloc[:, ::-1],
     ),
     "two sets": ([[1, 2], ["u", "v"]], COUNTS.reshape(150, 2, 2)),
+    "two ranges": ([range(2), range(2)], COUNTS.reshape(150, 2, 2)),
     "two sets, flat": ([[1, 2], ["u", "v"]], COUNTS),
     "two sets, by label": ([[1, 2], ["u", "v"]], dict(zip(PAIRS, COUNTS.T))),
 }
@@ -263,3 +264,21 @@ def test_a_far_limit_that_binds_is_kept():
     assert candidate.objective == pytest.approx(
         10 + objectives(solpath.trace(transformed(knapsack(), "ellipsoid"), [1.5]))[0]
     )
+
+
+def test_references_and_infinite_limits():
+    m = stock(samples()[:, 0])
+    expected = solpath.solve(m, "box", holdout=0.5).objective
+    m.site = pyo.Block([1, 2])
+    for site in m.site.values():
+        site.wind = solpath.UncertainParam(data=samples()[:, 1])
+    m.winds, m.again = pyo.Reference(m.site[:].wind), pyo.Reference(m.met)
+    m.off = pyo.Param(initialize=np.inf, mutable=True)
+    m.calm = solpath.ChanceConstraint(
+        [1, 2],
+        rule=lambda m, k: m.winds[k] + m.x <= m.off,
+        probability=pd.Series({1: 0.9, 2: 0.99}),
+    )
+    assert solpath.solve(m, "box", holdout=0.5).objective == expected
+    m.del_component(m.again)
+    assert "winds" in printed(m)

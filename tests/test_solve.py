@@ -129,49 +129,6 @@ def test_validating_on_training_rows_is_refused():
     assert len(solpath.validate(path, rows=range(200, 300)).holdout_rows) == 100
 
 
-@pytest.mark.parametrize(
-    "change",
-    [
-        lambda m: m.limit.set_value(0.1),
-        lambda m: m.x[0].fix(2),
-        lambda m: m.xi.set_data(samples(seed=5)),
-        lambda m: m.fits.set_value(m.weight <= 0),
-        lambda m: m.weight.set_value(2 * m.xi[0] * m.x[0]),
-        lambda m: setattr(m.fits, "probability", 0.99),
-        lambda m: m.add_component("late", solpath.ExpectationConstraint(expr=m.weight <= 0)),
-    ],
-)
-def test_a_path_is_not_validated_for_a_model_that_has_changed(change):
-    m = transformed(knapsack(), "ellipsoid", rows=range(60))
-    path = solpath.trace(m, [3])
-    change(m)
-    with pytest.raises(solpath.ModelError, match="has changed"):
-        solpath.validate(path)
-
-
-def test_a_constraint_declared_after_the_transformation_is_not_ignored():
-    m = transformed(knapsack(), "ellipsoid", rows=range(60))
-    m.late = solpath.ChanceConstraint(expr=m.weight <= 0, probability=0.9)
-    with pytest.raises(solpath.ModelError, match="'late'"):
-        solpath.trace(m, [3])
-
-
-@pytest.mark.parametrize("solver", [None, "pounce"])
-def test_solver_noise_at_a_tie_is_no_violation(solver):
-    demand = np.random.default_rng(0).choice([0.3, 0.7], 200)
-    m = stock(demand)
-    m.cost.expr = m.x**2
-    result = solpath.solve(m, "scenario", mesh=[50], holdout=0.5, solver=solver)
-    assert m.x.value == pytest.approx(0.7) and result.constraints["met"].estimate == 0
-
-
-@pytest.mark.parametrize("offset", [0, 1e6, 1e9])
-def test_the_tolerance_hides_no_violation_behind_a_large_offset(offset):
-    result = solpath.solve(stock(DEMAND + offset), holdout=0.5)
-    violations = np.mean(DEMAND[result.holdout_rows] + offset > result.objective)
-    assert 0 < result.constraints["met"].estimate == violations < 0.07
-
-
 def test_the_result_reports_itself_and_pickles_without_the_model():
     m = knapsack(samples(400))
     m.local = pyo.Constraint(rule=lambda m: m.x[0] <= 9)

@@ -7,7 +7,7 @@ from typing import Any, ClassVar
 
 from pyomo.core.base.component import ModelComponentFactory
 from pyomo.core.expr import EqualityExpression, RangedExpression
-from pyomo.core.expr.numvalue import value
+from pyomo.core.expr.numvalue import is_fixed
 
 from pyomo_solpath import _checks
 from pyomo_solpath.errors import ModelError
@@ -17,6 +17,7 @@ from pyomo_solpath.modeling.pyomo_bases import (
     is_scalar_index,
     removed_on_error,
 )
+from pyomo_solpath.modeling.tape import value_of
 
 
 class DeclaredData(GuardedConstraintData):
@@ -82,10 +83,15 @@ class Declared(GuardedConstraint):
     def _setting(self, setting: Any, entry: Any) -> Any:
         """The value for one index of a setting that may be a mapping, a Param or a rule."""
         index = entry.index()
-        if hasattr(setting, "is_indexed") and not setting.is_indexed():
-            return value(setting)
-        if hasattr(setting, "is_expression_type") and not hasattr(setting, "index_set"):
-            return value(setting)
+        if getattr(setting, "is_numeric_type", bool)():
+            if not is_fixed(setting):
+                raise ModelError(
+                    f"{self.kind} '{entry.name}' has the variable '{setting}' among its terms. "
+                    "Its probability or bounds must be known before solving: use a Param."
+                )
+            return value_of(setting)
+        if hasattr(setting, "to_dict"):
+            setting = setting.to_dict()
         if isinstance(setting, Mapping) or hasattr(setting, "is_indexed"):
             return self._setting(setting[index], entry) if index in setting else None
         if callable(setting):

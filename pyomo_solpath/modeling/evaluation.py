@@ -11,13 +11,13 @@ import numpy as np
 from pyomo_solpath.modeling.affine import NotAffine, split
 from pyomo_solpath.modeling.problem import Event
 from pyomo_solpath.modeling.table import Columns
-from pyomo_solpath.modeling.tape import Tape
+from pyomo_solpath.modeling.tape import Tape, bounds_of
 from pyomo_solpath.modeling.walk import Expr, uncertain_in
 
 RELATIVE_TOLERANCE = 1e-7
-"""A row holds if g is at most this share of the summed sizes of its terms..."""
+"""A row holds if moving the continuous variables by this share could explain its excess..."""
 SPREAD_TOLERANCE = 1e-5
-"""...but never more than this share of its standard deviation, so an offset hides nothing."""
+"""...unless that is more than this share of its spread, so that an offset hides nothing."""
 _ROUND_OFF = 1e-14
 _TAPE_CELLS = 4_000_000
 
@@ -53,18 +53,19 @@ class _Row:
         whole = len(columns) == len(event.columns)
         self.columns = slice(None) if whole else np.searchsorted(event.columns, columns)
 
-    def at(self, x: np.ndarray, typical: np.ndarray) -> tuple[Values, np.ndarray, np.ndarray]:
-        """For the candidates in the columns of ``x``: g = values(samples) + constant.
-
-        Returns these two, and the summed size of g's terms on the typical samples.
-        """
+    def at(self, x: np.ndarray) -> tuple[Values, np.ndarray]:
+        """For the candidates in the columns of ``x``: g = values(samples) + constant."""
         if not self.affine:
-            sizes = self.tape.with_magnitudes(x, typical[:32].T[:, :, None])[1][0]
-            sizes = np.nan_to_num(sizes, nan=0.0, posinf=0.0) + np.zeros((1, x.shape[1]))
-            return functools.partial(self._by_tape, x), np.zeros(x.shape[1]), sizes.mean(axis=0)
-        terms, sizes = (_stack(items, x.shape[1:]) for items in self.tape.with_magnitudes(x))
-        size = np.abs(typical[:, self.columns]).mean(axis=0) @ sizes[:-1] + sizes[-1]
-        return (lambda samples: samples[:, self.columns] @ terms[:-1]), terms[-1], size
+            return functools.partial(self._by_tape, x), np.zeros(x.shape[1])
+        terms = _stack(self.tape(x), x.shape[1:])
+        return (lambda samples: samples[:, self.columns] @ terms[:-1]), terms[-1]
+
+    def noise(self, x: np.ndarray, x_noise: np.ndarray, samples: np.ndarray) -> np.ndarray:
+        """How far noise in x can move g, for each candidate on its own one of the samples."""
+        if not self.affine:
+            return self.tape.with_noise(x, x_noise, samples.T)[1][0] + np.zeros(x.shape[1])
+        noise = _stack(self.tape.with_noise(x, x_noise)[1], x.shape[1:])
+        return (np.abs(samples[:, self.columns]).T * noise[:-1]).sum(axis=0) + noise[-1]
 
     def _by_tape(self, x: np.ndarray, samples: np.ndarray) -> np.ndarray:
         values = np.empty((len(samples), x.shape[1]))
@@ -99,13 +100,15 @@ class Evaluator:
         # An irregular point, at which terms are unlikely to cancel.
         generic = 1 + 0.5 * np.sin(np.arange(len(self.positions)))[:, None]
         at_zero, at_generic = self._raw(0 * generic), self._raw(generic)
-        self._spreads = [float(_spread(g)[0]) for g in at_generic]
-        self.size, self.unit = _size_and_unit(at_zero, max(self._spreads))
+        spread = max(map(_spread, at_generic))
+        self.size, self.unit = _size_and_unit(at_zero, spread)
+        self._is_exact = np.array([v.fixed or v.is_integer() for v in event.variables], dtype=bool)
+        self._ends = np.array([bounds_of(v) for v in event.variables], dtype=float).reshape(-1, 2)
 
     def _raw(self, x: np.ndarray) -> list[np.ndarray]:
         with np.errstate(all="ignore"):
-            parts = (row.at(x, self._typical) for row in self._rows)
-            return [values(self._typical) + constant for values, constant, _ in parts]
+            parts = (row.at(x) for row in self._rows)
+            return [values(self._typical) + constant for values, constant in parts]
 
     def excess(self, solutions: np.ndarray) -> Values:
         """The largest g less its tolerance; the event holds exactly where this is ≤ 0.
@@ -119,14 +122,29 @@ class Evaluator:
         return functools.partial(_violated, self._with_ceilings(solutions))
 
     def _with_ceilings(self, solutions: np.ndarray) -> list[tuple[Values, np.ndarray]]:
-        rows = []
+        # A solver leaves no noise in an integer, or in a variable that rests on its bound.
+        resting = (solutions == self._ends[:, :1]) | (solutions == self._ends[:, 1:])
+        noisy = ~(self._is_exact[:, None] | resting)
+        x_noise, rows = RELATIVE_TOLERANCE * np.abs(solutions) * noisy, []
         with np.errstate(all="ignore"):
-            for row, least_spread in zip(self._rows, self._spreads):
-                values, constant, size = row.at(solutions, self._typical)
-                size = np.where(np.isfinite(size), size, 0.0)
-                spread = np.maximum(_spread(values(self._typical)), least_spread)
-                cap = np.where(spread > _ROUND_OFF * size, SPREAD_TOLERANCE * spread, np.inf)
-                rows.append((values, np.minimum(RELATIVE_TOLERANCE * size, cap) - constant))
+            for row in self._rows:
+                values, constant = row.at(solutions)
+                g = values(self._typical) + constant
+                # Only samples near the limit are in doubt, so far outliers must not count.
+                nearest = np.where(np.isnan(g), np.inf, np.abs(g)).argmin(axis=0)
+                noise = row.noise(solutions, x_noise, self._typical[nearest])
+                if (g == 0).any():
+                    # An exact zero may come from samples that are all zero, and so have no noise.
+                    above = np.where(g > 0, g, np.inf)
+                    other = row.noise(solutions, x_noise, self._typical[above.argmin(axis=0)])
+                    noise = np.where(
+                        (g == 0).any(axis=0) & (above.min(axis=0) <= other),
+                        np.maximum(noise, other),
+                        noise,
+                    )
+                noise = np.where(np.isfinite(noise), noise, 0.0)
+                cap = SPREAD_TOLERANCE * _robust_spread(g, RELATIVE_TOLERANCE * noise)
+                rows.append((values, np.minimum(noise, cap) - constant))
         return rows
 
     def limits(self, solutions: np.ndarray) -> np.ndarray:
@@ -173,13 +191,23 @@ def _violated(rows: list[tuple[Values, np.ndarray]], samples: np.ndarray) -> np.
         return ~functools.reduce(np.logical_and, each)
 
 
-def _spread(values: np.ndarray) -> np.ndarray:
-    """The standard deviation of each column, over its finite entries."""
-    with np.errstate(all="ignore"):
-        spread = values.std(axis=0)
-        if not np.isfinite(spread).all():
-            spread = np.ma.masked_invalid(values).std(axis=0).filled(0.0)
-    return np.where(np.isfinite(spread), spread, 0.0)
+def _robust_spread(values: np.ndarray, negligible: np.ndarray) -> np.ndarray:
+    """Each column's median distance from its median, among those that count; else infinity."""
+    each, n_finite = np.arange(values.shape[1]), np.isfinite(values).sum(axis=0)
+    median = np.sort(values, axis=0)[n_finite // 2, each]
+    distances = np.sort(np.abs(values - median), axis=0)
+    n_zero = (distances <= negligible).sum(axis=0)
+    middle = distances[np.minimum((n_zero + n_finite - 1) // 2, len(values) - 1), each]
+    return np.where((n_zero < n_finite) & np.isfinite(middle), middle, np.inf)
+
+
+def _spread(values: np.ndarray) -> float:
+    """The standard deviation of one column's finite entries, unless outliers dominate it."""
+    finite = values[np.isfinite(values)]
+    if not len(finite):
+        return 0.0
+    robust = _robust_spread(finite[:, None], _ROUND_OFF * np.abs(finite).min())
+    return float(min(finite.std(), 10 * robust[0]))
 
 
 def _size_and_unit(at_zero: list[np.ndarray], generic_spread: float) -> tuple[float, float]:
@@ -188,8 +216,8 @@ def _size_and_unit(at_zero: list[np.ndarray], generic_spread: float) -> tuple[fl
     The size is that of the part without variables. The divisor departs from it where it would
     make the coefficients very large or small.
     """
-    level = max(float(np.abs(g[np.isfinite(g)]).max(initial=0.0)) for g in at_zero)
-    spread = max(float(_spread(g)[0]) for g in at_zero)
+    level = max(float(np.abs(g[np.isfinite(g)][:1]).sum()) for g in at_zero)
+    spread = max(map(_spread, at_zero))
     size = (spread if spread > _ROUND_OFF * level else level) or generic_spread or 1.0
     if generic_spread <= _ROUND_OFF * level:
         return size, size

@@ -12,13 +12,14 @@ import pyomo.environ as pyo
 from pyomo.core.base.block import BlockData
 from pyomo.core.base.component import ActiveComponent
 from pyomo.core.expr.numeric_expr import MaxExpression
+from pyomo.core.expr.numvalue import is_potentially_variable
 
 from pyomo_solpath import _checks
 from pyomo_solpath.errors import ModelError
 from pyomo_solpath.modeling.declared import Declared, ExpectationConstraint, JointChanceConstraint
 from pyomo_solpath.modeling.pyomo_bases import stated_bounds
 from pyomo_solpath.modeling.table import Columns, SampleTable
-from pyomo_solpath.modeling.tape import Tape
+from pyomo_solpath.modeling.tape import Tape, value_of
 from pyomo_solpath.modeling.uncertain import UncertainParam, UncertainParamData
 from pyomo_solpath.modeling.walk import Expr, is_plain, nodes, uncertain_in, variables_in
 
@@ -147,7 +148,8 @@ class Problem:
     def _find_params(self) -> list[Any]:
         used = [(f"'{event.name}'", event.entries) for event in self.events]
         used.append((f"Objective '{self.objective.name}'", self.objective_entries))
-        found = {id(p): p for p in self.model.component_objects(UncertainParam, active=True)}
+        declared = self.model.component_objects(UncertainParam, active=True)
+        found = {id(param): param for param in declared if not param.is_reference()}
         for place, entries in used:
             for entry in entries:
                 param = entry.parent_component()
@@ -165,9 +167,13 @@ class Problem:
 def sides(relation: Expr) -> Iterator[tuple[Expr, Expr]]:
     """The (smaller, larger) pairs of an inequality, without those that cannot bind."""
     for smaller, larger in zip(relation.args, relation.args[1:]):
-        ends = ((smaller, -math.inf), (larger, math.inf))
-        if not any(end is None or (_checks.is_number(end) and end == far) for end, far in ends):
+        if not _is_infinite(smaller, -math.inf) and not _is_infinite(larger, math.inf):
             yield smaller, larger
+
+
+def _is_infinite(side: Expr, far: float) -> bool:
+    constant = side is not None and not is_potentially_variable(side)
+    return side is None or (constant and not uncertain_in([side]) and value_of(side) == far)
 
 
 def read_model(model: Any) -> Problem:

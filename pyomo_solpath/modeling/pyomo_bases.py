@@ -21,6 +21,11 @@ def is_scalar_index(sets: tuple[Any, ...]) -> bool:
     return not sets or (len(sets) == 1 and sets[0] is UnindexedComponent_set)
 
 
+def has_order(index_set: Any) -> bool:
+    """Pyomo wraps a ``range`` in a set that calls itself unordered."""
+    return bool(index_set.isordered()) or isinstance(getattr(index_set, "_ref", None), range)
+
+
 def apply_operation(node: Any, *arguments: Any) -> Any:
     return node._apply_operation(arguments)
 

@@ -5,6 +5,8 @@ Pyomo's HiGHS interfaces reject ``Expr_if``, and its SCIP interface rejects ``ab
 
 from __future__ import annotations
 
+from collections.abc import Iterable
+
 from pyomo_solpath.modeling.walk import Expr
 
 
@@ -19,6 +21,14 @@ def root(number: Expr) -> Expr:
 
 def positive_part(number: Expr) -> Expr:
     return (number + absolute(number)) / 2
+
+
+def largest(numbers: Iterable[Expr]) -> Expr:
+    """Pairs them off, since each comparison repeats its operands."""
+    rest = list(numbers)
+    while len(rest) > 1:
+        rest = [*rest[2:], rest[0] + positive_part(rest[1] - rest[0])]
+    return rest[0]
 
 
 def step(level: Expr, threshold: float) -> Expr:

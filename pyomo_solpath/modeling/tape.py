@@ -16,6 +16,7 @@ from pyomo_solpath.modeling.pyomo_bases import apply_operation
 from pyomo_solpath.modeling.uncertain import UncertainParamData
 from pyomo_solpath.modeling.walk import Expr, fold, is_plain, uncertain_in
 
+_ROUND_OFF = 1e-15
 _NUMPY_NAMES = {
     "abs": "absolute",
     "asin": "arcsin",
@@ -76,15 +77,18 @@ class Tape:
         values = self._run(x, xi)
         return [values[slot] for slot in self._outputs]
 
-    def with_magnitudes(self, x: Any, xi: Any = None) -> tuple[list[Any], list[Any]]:
-        """The values, and what each would be if no terms of a sum cancelled."""
+    def with_noise(self, x: Any, x_noise: Any, xi: Any = None) -> tuple[list[Any], list[Any]]:
+        """The values, and how far each can move through ``x_noise`` and round-off."""
         values = self._run(x, xi)
-        sizes = [0.0 if isinstance(item, str) else abs(item) for item in values]
+        noise = [0.0 if isinstance(item, str) else _ROUND_OFF * abs(item) for item in values]
+        for slot, position in self._x:
+            noise[slot] = noise[slot] + x_noise[position]
         with np.errstate(all="ignore"):
             for slot, operation, arguments in self._steps:
-                if operation in (_sum, _maximum, np.multiply, np.negative):
-                    sizes[slot] = abs(operation(*[sizes[argument] for argument in arguments]))
-        return [values[slot] for slot in self._outputs], [sizes[slot] for slot in self._outputs]
+                own = [values[argument] for argument in arguments]
+                errors = [noise[argument] for argument in arguments]
+                noise[slot] = noise[slot] + _propagated(operation, own, errors, values[slot])
+        return [values[slot] for slot in self._outputs], [noise[slot] for slot in self._outputs]
 
     def undefined_whatever_x(self, n_inputs: int, xi: np.ndarray) -> np.ndarray:
         """For each sample (a column of ``xi``), whether a term without variables is undefined."""
@@ -115,7 +119,10 @@ class Tape:
 
 def value_of(expr: Expr) -> float:
     """The value of an expression of Params and fixed variables, or an error that names it."""
-    number = value(expr, exception=False)
+    try:
+        number = value(expr, exception=False)
+    except ArithmeticError as error:
+        raise ModelError(f"'{expr}' is undefined ({error}). Correct the Params in it.") from None
     if number is None:
         for entry in uncertain_in([expr]):
             entry()
@@ -124,6 +131,17 @@ def value_of(expr: Expr) -> float:
             f"'{expr}' has no value. Give every Param and every fixed variable in it a number."
         )
     return float(number)
+
+
+def bounds_of(variable: Any) -> tuple[float, float]:
+    """A variable's bounds, infinite where it has none."""
+    try:
+        lower, upper = variable.bounds
+    except (ValueError, ArithmeticError):
+        raise ModelError(
+            f"A bound of Var '{variable.name}' has no valid value. Check the Params in it."
+        ) from None
+    return -np.inf if lower is None else lower, np.inf if upper is None else upper
 
 
 def _sum(*terms: Any) -> Any:
@@ -162,6 +180,22 @@ def _call(node: Expr, *arguments: Any) -> Any:
             return np.nan
 
     return np.vectorize(once, otypes=[float])(*arguments)
+
+
+def _propagated(operation: Any, values: list[Any], errors: list[Any], result: Any) -> Any:
+    if operation in (_sum, np.negative):
+        return _sum(*errors)
+    if operation is np.multiply:
+        return abs(values[0]) * errors[1] + abs(values[1]) * errors[0]
+    if operation is _choose:
+        return _choose(values[0], errors[1], errors[2])
+    if operation in (_maximum, _minimum):
+        return _maximum(*(np.where(v == result, e, 0.0) for v, e in zip(values, errors)))
+    # A jump is no noise, and nothing is known of an external function.
+    if operation in (np.ceil, np.floor) or isinstance(operation, functools.partial):
+        return 0.0
+    moved = (operation(*values[:k], values[k] + e, *values[k + 1 :]) for k, e in enumerate(errors))
+    return _sum(*(abs(other - result) for other in moved))
 
 
 _OPERATIONS: tuple[tuple[type, Callable[..., Any]], ...] = (

@@ -10,7 +10,7 @@ from pyomo.core.base.indexed_component import IndexedComponent_NDArrayMixin
 from pyomo.core.expr.numvalue import NumericValue
 
 from pyomo_solpath.errors import DataError, ModelError
-from pyomo_solpath.modeling.pyomo_bases import ComponentBase, EntryBase, is_scalar_index
+from pyomo_solpath.modeling.pyomo_bases import ComponentBase, EntryBase, has_order, is_scalar_index
 from pyomo_solpath.modeling.samples import Samples, read_samples
 
 
@@ -73,7 +73,7 @@ class UncertainParam(ComponentBase, IndexedComponent_NDArrayMixin):
         )
 
     def __init__(self, *sets: Any, data: Any = None, rule: Any = None, **keywords: Any) -> None:
-        ComponentBase.__init__(self, *sets, ctype=UncertainParam, **keywords)
+        ComponentBase.__init__(self, *sets, **{"ctype": UncertainParam, **keywords})
         self._source = data
         self._rule = rule
         self.samples = Samples(np.empty((0, 0)))
@@ -105,10 +105,15 @@ class UncertainParam(ComponentBase, IndexedComponent_NDArrayMixin):
         keys = [entry.index() for entry in sorted(self.values(), key=lambda e: e.position)]
         if not keys:
             raise DataError(f"UncertainParam '{self.name}' has an empty index set. Fill the set.")
+        if len(keys) != len(index) or not all(key in index for key in keys):
+            raise DataError(
+                f"The index set of UncertainParam '{self.name}' has changed since it was "
+                "declared. Declare a new UncertainParam, and the constraints that use it."
+            )
         shape: tuple[int, ...] | None = ()
         if self.is_indexed():
-            factors = index.subsets(expand_all_set_operators=False)
-            shape = tuple(len(factor) for factor in factors) if index.isordered() else None
+            factors = list(index.subsets(expand_all_set_operators=False))
+            shape = tuple(map(len, factors)) if all(map(has_order, factors)) else None
         self.samples = read_samples(data, self.name, keys, shape)
 
     @property
@@ -122,14 +127,13 @@ class UncertainParam(ComponentBase, IndexedComponent_NDArrayMixin):
         self.set_data(data)
 
     def describe(self) -> tuple[Any, ...]:
-        values = self.samples.values
         index = self.index_set() if self.is_indexed() else None
 
         def cells(_: Any, entry: Any) -> list[str]:
-            column = values[:, entry.position]
+            column = entry.parent_component().samples.values[:, entry.position]
             return [f"{column.min():.6g}", f"{column.max():.6g}"]
 
-        header = [("Size", len(self)), ("Index", index), ("Samples", len(values))]
+        header = [("Size", len(self)), ("Index", index), ("Samples", len(self.samples.values))]
         return header, self.items, ("Min", "Max"), cells
 
 

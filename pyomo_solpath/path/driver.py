@@ -13,14 +13,15 @@ from pyomo_solpath import _executors
 from pyomo_solpath._lazy import cloudpickle
 from pyomo_solpath._progress import Progress
 from pyomo_solpath.errors import ModelError, warn
-from pyomo_solpath.modeling.problem import Problem, require_concrete
+from pyomo_solpath.modeling.problem import require_concrete
 from pyomo_solpath.path.candidates import Candidate, Context, Path, VariableIndex
 from pyomo_solpath.path.mesh import SPARING, THOROUGH, Pilot
 from pyomo_solpath.path.safety import Safety
 from pyomo_solpath.path.snapshot import Snapshot
 from pyomo_solpath.reformulations.parameter import Point, parts_of
+from pyomo_solpath.reformulations.record import Record
 from pyomo_solpath.reformulations.training import Training
-from pyomo_solpath.reformulations.transformation import Record, find_block, parameters_of
+from pyomo_solpath.reformulations.transformation import find_block, parameters_of
 from pyomo_solpath.solvers.choice import open_backend
 from pyomo_solpath.solvers.outcome import Outcome, Status
 
@@ -57,14 +58,12 @@ def trace(
         )
     record: Record = block.record
     points = None if mesh is None else record.s_range.checked(mesh, record.method)
-    problem = Problem(model, record.declared, record.objective)
-    record.require_unchanged(block, problem)
+    training = record.training(model, block)
     with Progress(progress, f"solpath.{record.method}", "point") as bar:
-        training = Training(problem, record.rows, block)
         driver = Driver(block, training, solver, solver_options, bar)
         path = driver.plan(points)
         driver.solve_all(executor)
-    path._context.live = Snapshot(block, problem, training.variables)
+    path._context.live = Snapshot(block, training.problem, training.variables)
     return path
 
 
@@ -81,6 +80,7 @@ class Driver:
         self.backend = self._open()
         self.safety = Safety(training, self.record.fits_tail)
         self.index = VariableIndex(training.variables)
+        self._pilots: dict[tuple[float, ...], Pilot] = {}
         self._outcomes: dict[Point, Outcome] = {}
 
     def _solve(self, point: Point) -> Outcome:
@@ -93,9 +93,13 @@ class Driver:
         return Candidate(point, self._solve(point), self.index)
 
     def pilot(self, ray: tuple[float, ...] = (1.0,)) -> Pilot:
-        s_range = self.record.s_range
-        effort = THOROUGH if self.backend.is_quick else SPARING
-        return Pilot(s_range, lambda k: self._solve(s_range.point(k, ray)), self.safety, effort)
+        if ray not in self._pilots:
+            s_range = self.record.s_range
+            effort = THOROUGH if self.backend.is_quick else SPARING
+            self._pilots[ray] = Pilot(
+                s_range, lambda knot: self._solve(s_range.point(knot, ray)), self.safety, effort
+            )
+        return self._pilots[ray]
 
     def plan(self, points: list[Point] | None) -> Path:
         problem, s_range = self.training.problem, self.record.s_range
@@ -125,8 +129,7 @@ class Driver:
     def _automatic_mesh(self, context: Context) -> list[Point]:
         s_range = self.record.s_range
         pilots = {ray: self.pilot(ray) for ray in s_range.rays}
-        solved = [probe for pilot in pilots.values() for probe in pilot.solved()]
-        if solved and max(probe.score for probe in solved) < 0:
+        if -np.inf < max(pilot.best_score for pilot in pilots.values()) < 0:
             context.notes.append(
                 f"The path of '{self.record.method}' ends before it is safe enough: on the "
                 "training rows, even its safest solution looks unlikely to pass."

@@ -153,14 +153,17 @@ class Pilot:
             knots.update(map(self.range.snap, between.tolist()))
         return sorted(knots)
 
-    def forecast(self) -> tuple[bool, float]:
-        """Whether the path gets safe enough, and its objective at even odds of passing."""
+    @property
+    def best_score(self) -> float:
+        return max((probe.score for probe in self.solved()), default=-math.inf)
+
+    def objective_at(self, score: float) -> float | None:
+        """The objective where the path has this score; None if it never gets that safe."""
         solved = self.solved()
-        if not solved:
-            return False, math.nan
-        scores = np.minimum.accumulate([probe.score for probe in solved])
-        objectives = [probe.outcome.objective or 0.0 for probe in solved]
-        return bool(scores[0] > 1.5), float(np.interp(0, -scores, objectives))
+        if self.best_score < score:
+            return None
+        scores = np.maximum.accumulate([probe.score for probe in solved[::-1]])
+        return float(np.interp(score, scores, [p.outcome.objective or 0.0 for p in solved[::-1]]))
 
 
 def _same(first: _Probe, second: _Probe) -> bool:

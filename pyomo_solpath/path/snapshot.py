@@ -10,6 +10,8 @@ import pyomo.environ as pyo
 from pyomo_solpath.errors import ModelError
 from pyomo_solpath.modeling.declared import Declared
 from pyomo_solpath.modeling.problem import Problem
+from pyomo_solpath.modeling.pyomo_bases import stated_bounds
+from pyomo_solpath.modeling.rows import ArrayConstraint
 from pyomo_solpath.modeling.walk import is_plain
 from pyomo_solpath.reformulations.parameter import Point, parts_of
 
@@ -22,17 +24,26 @@ class Snapshot:
         self._state = self._read()
 
     def _read(self) -> dict[int, tuple[Any, ...]]:
-        """For each part that a declared constraint can depend on: the part, and what it holds."""
+        """For each part of the model: the part, and what it holds."""
         model = self._problem.model
-        state: list[tuple[Any, ...]] = [(v, v.value) for v in self._variables if v.fixed]
+        state: list[tuple[Any, ...]] = [
+            (v, v.value if v.fixed else "free", v.domain, *stated_bounds(v))
+            for v in self._variables
+        ]
+        for objective in model.component_data_objects(pyo.Objective):
+            state.append((objective, objective.expr, objective.sense, objective.active))
         for param in model.model().component_objects(pyo.Param):
             if param.mutable and param is not self._block.s:
                 state += [(entry, entry(exception=False)) for entry in param.values()]
         state += [(entry, entry.expr) for entry in model.component_data_objects(pyo.Expression)]
         state += [(param, param.samples) for param in self._problem.params]
+        in_force = set(map(id, model.component_objects(pyo.Constraint, active=True)))
         for component in model.component_objects(pyo.Constraint):
             if isinstance(component, Declared):
-                state += [(e, e.relation, component.terms(e)) for e in component.values()]
+                state += [(e, e.relation, component.terms(e), e.active) for e in component.values()]
+            elif not isinstance(component, ArrayConstraint) and not component.is_reference():
+                applies = id(component) in in_force
+                state += [(e, e.expr, applies and e.active) for e in component.values()]
         return {id(item[0]): item for item in state}
 
     def require_unchanged(self) -> None:

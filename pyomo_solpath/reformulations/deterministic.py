@@ -29,8 +29,8 @@ def write(block: Any, training: Training, budget: SizeBudget) -> list[Any]:
         except MisplacedMaximum as found:
             raise UnsupportedError(
                 f"In '{name}', the term {brief(found.term)} is a maximum on the wrong side, where "
-                "it makes the model non-convex. A maximum may be minimised or bounded from above; "
-                "model any other use with binary variables."
+                "it makes the model non-convex. A maximum may be minimised or bounded from above, "
+                "with a weight that is non-negative on every row. Model other uses with binaries."
             ) from None
 
     rows = []

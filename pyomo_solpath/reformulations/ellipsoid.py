@@ -36,6 +36,7 @@ class Ellipsoid(BuiltinFamily):
         covariance: ``"sample"``, ``"shrinkage"``, a matrix over all uncertain entries, or a
             function from a row's training samples to their covariance.
         mean: ``"sample"``, ``"shrinkage"``, or a vector over all uncertain entries.
+        extend: Whether the automatic mesh may go on below s = 0, loosening each row by a margin.
     """
 
     name = "ellipsoid"
@@ -44,15 +45,17 @@ class Ellipsoid(BuiltinFamily):
     _fits_tail = False
     _pairs_with_expectations = True
 
-    def __init__(self, covariance: Any = "sample", mean: Any = "sample") -> None:
+    def __init__(
+        self, covariance: Any = "sample", mean: Any = "sample", extend: bool = False
+    ) -> None:
         for option, given in (("covariance", covariance), ("mean", mean)):
             if isinstance(given, str):
                 _checks.one_of(given, _FACTORS, option)
-        self.covariance, self.mean = covariance, mean
+        self.covariance, self.mean, self.extend = covariance, mean, extend
 
     def _prepare(self, training: Training) -> None:
         self.radii = in_step.Radii(training)
-        self.s_range = ParameterRange(self.radii.knots())
+        self.s_range = ParameterRange(self.radii.knots(), extends="bolder" if self.extend else None)
         self.error = in_step.quantile_error(max(training.risks(), default=0.1))
         self.width = training.problem.table.n_columns
         self.moments: dict[bytes, tuple[np.ndarray, np.ndarray]] = {}

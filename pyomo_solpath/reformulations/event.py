@@ -10,7 +10,6 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from pyomo.contrib.fbbt.fbbt import compute_bounds_on_expr
 from pyomo.core.expr.visitor import ExpressionReplacementVisitor
 
 from pyomo_solpath.errors import SizeLimitError
@@ -18,7 +17,7 @@ from pyomo_solpath.modeling.affine import NotAffine, Split, add, split
 from pyomo_solpath.modeling.maxima import is_maximum, misplaced_maximum
 from pyomo_solpath.modeling.problem import Event
 from pyomo_solpath.modeling.rows import Rows, add_to, new_variables
-from pyomo_solpath.modeling.tape import Tape
+from pyomo_solpath.modeling.switches import largest
 from pyomo_solpath.modeling.vector import Vector
 from pyomo_solpath.modeling.walk import Expr, is_leaf, is_plain, nodes, uncertain_in, variables_in
 from pyomo_solpath.reformulations.training import Training
@@ -191,14 +190,14 @@ class TrainingEvent:
         self.epigraphs.append((bound, arguments))
         return bound * self.unit
 
-    def _known(self, expr: Expr) -> Vector:
-        """An expression without variables, at the present values of its Params."""
-        return Vector.of(self._on_rows(expr))
-
-    def _on_rows(self, expr: Expr) -> np.ndarray:
-        columns = self._column_of.of(uncertain_in([expr]))
-        tape = Tape([expr], {}, lambda entry: int(np.searchsorted(columns, self._column_of(entry))))
-        return np.atleast_1d(tape(None, self.training.data(columns).T)[0])
+    def _known(self, node: Expr) -> Vector:
+        """A maximum without variables: numbers, unless a Param in it has to stay live."""
+        leaves = (leaf for leaf in nodes(node) if is_leaf(leaf) and not leaf.is_constant())
+        if len(list(leaves)) == len(uncertain_in([node])):
+            return Vector.of(self.training.on_rows(node))
+        arguments = [self._sample(arg) for arg in node.args]
+        columns = (argument.broadcast(max(map(len, arguments))) for argument in arguments)
+        return Vector.of(largest(row) for row in zip(*columns))
 
     def _substitute(self, expr: Expr) -> Vector:
         self.claim(self.n * 10 * sum(1 for _ in nodes(expr)))
@@ -223,18 +222,10 @@ class TrainingEvent:
                 raise MisplacedMaximum(node)
 
     def _sign_of(self, expr: Expr) -> int:
-        if not any(not variable.fixed for variable in variables_in([expr])):
-            values = self._on_rows(expr)
-            low, high = values.min(), values.max()
-        elif expr.is_named_expression_type():
-            return self._sign_of(expr.expr)
-        elif is_maximum(expr):
-            return int(any(self._sign_of(arg) == 1 for arg in expr.args))
-        elif uncertain_in([expr]) or _outer_maxima(expr):
-            return 0
-        else:
-            low, high = compute_bounds_on_expr(expr)
-        return 1 if low is not None and low >= 0 else -1 if high is not None and high <= 0 else 0
+        sign = next((sign for sign in (1, -1) if self.training.has_sign(expr, sign)), 0)
+        if sign and not is_plain(expr):
+            self.training.signs.append((expr, sign))
+        return sign
 
 
 def _coefficients(parts: Split) -> tuple[np.ndarray, Vector]:

@@ -17,7 +17,7 @@ from pyomo_solpath.modeling.rows import (
     interleave,
     new_variables,
 )
-from pyomo_solpath.modeling.switches import absolute, positive_part
+from pyomo_solpath.modeling.switches import absolute, largest
 from pyomo_solpath.modeling.vector import Vector
 
 
@@ -69,8 +69,4 @@ def _fixed_norm(entries: list[Any], order: float) -> Any:
     if order == 2:
         return pyo.quicksum(entry**2 for entry in entries) ** 0.5
     sizes = [absolute(entry) for entry in entries]
-    if order == 1:
-        return pyo.quicksum(sizes)
-    while len(sizes) > 1:
-        sizes = [*sizes[2:], sizes[0] + positive_part(sizes[1] - sizes[0])]
-    return sizes[0]
+    return pyo.quicksum(sizes) if order == 1 else largest(sizes)

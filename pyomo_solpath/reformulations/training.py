@@ -6,11 +6,14 @@ from typing import Any
 
 import numpy as np
 import pyomo.environ as pyo
+from pyomo.contrib.fbbt.fbbt import compute_bounds_on_expr
 
 from pyomo_solpath.errors import DataError, warn
 from pyomo_solpath.modeling.evaluation import Evaluator
+from pyomo_solpath.modeling.maxima import is_maximum
 from pyomo_solpath.modeling.problem import Event, Problem
-from pyomo_solpath.modeling.walk import variables_in
+from pyomo_solpath.modeling.tape import Tape
+from pyomo_solpath.modeling.walk import Expr, nodes, uncertain_in, variables_in
 from pyomo_solpath.solvers.outcome import Task
 
 
@@ -31,6 +34,8 @@ class Training:
         self.inputs = {id(variable): j for j, variable in enumerate(self.variables)}
         self.evaluators = [self.evaluator(event) for event in self.events]
         self.usable = self._defined_rows()
+        self.signs: list[tuple[Expr, int]] = []
+        """The signs on which a reformulation has relied."""
         self.cache: dict[Any, Any] = {}
 
     @property
@@ -54,6 +59,26 @@ class Training:
         evaluator = self.evaluators[k]
         excess = evaluator.excess(solution[evaluator.positions, None])
         return excess(self.data(evaluator.columns)[:most_rows])[:, 0]
+
+    def on_rows(self, expr: Expr) -> np.ndarray:
+        """An expression without free variables on each training row; once if it is certain."""
+        column_of = self.problem.column_of
+        columns = column_of.of(uncertain_in([expr]))
+        tape = Tape([expr], {}, lambda entry: int(np.searchsorted(columns, column_of(entry))))
+        return np.atleast_1d(tape(None, self.data(columns).T)[0])
+
+    def has_sign(self, expr: Expr, sign: int) -> bool:
+        """Whether sign·expr is known to be non-negative, within the bounds and on every row."""
+        if all(variable.fixed for variable in variables_in([expr])):
+            return bool((sign * self.on_rows(expr) >= 0).all())
+        if expr.is_named_expression_type():
+            return self.has_sign(expr.expr, sign)
+        if is_maximum(expr):
+            return sign > 0 and any(self.has_sign(arg, 1) for arg in expr.args)
+        if uncertain_in([expr]) or any(map(is_maximum, nodes(expr))):
+            return False
+        least = compute_bounds_on_expr(sign * expr)[0]
+        return least is not None and least >= 0
 
     def task(self, parameters: list[Any]) -> Task:
         return Task(self.problem.model, parameters, self.variables, self.required)

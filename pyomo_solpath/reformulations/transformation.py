@@ -21,37 +21,11 @@ from pyomo_solpath.modeling.walk import brief
 from pyomo_solpath.reformulations import deterministic
 from pyomo_solpath.reformulations.event import MisplacedMaximum, SizeBudget, TrainingEvent
 from pyomo_solpath.reformulations.family import FAMILIES, Draft, Family, make_family
-from pyomo_solpath.reformulations.parameter import ParameterRange
+from pyomo_solpath.reformulations.record import Record
 from pyomo_solpath.reformulations.training import Training
 
 SIZE_LIMIT = 50_000_000
 F = TypeVar("F", bound=type[Family])
-
-
-@dataclass(eq=False)
-class Record:
-    """What a transformed model remembers, on its ``solpath`` block."""
-
-    method: str
-    s_range: ParameterRange
-    fits_tail: bool
-    rows: np.ndarray
-    declared: list[Any]
-    objective: Any
-    samples: list[Any]
-    deactivated: list[Any]
-
-    def require_unchanged(self, block: Any, problem: Problem) -> None:
-        """Refuse a model in which the reformulation no longer stands for what was declared."""
-        if not block.active:
-            raise ModelError(f"Block '{block.name}' holds the reformulation. Activate it.")
-        before = set(map(id, self.samples))
-        changed = [param for param in problem.params if id(param.samples) not in before]
-        for component in changed[:1]:
-            raise ModelError(
-                f"The data of '{component.name}' is not what the transformation was trained on. "
-                "Transform a fresh copy of the model, or call solpath.solve on the original."
-            )
 
 
 @dataclass(frozen=True)
@@ -120,16 +94,7 @@ def apply_family(family: Family, training: Training, settings: Settings) -> Any:
         raise TooFewSamplesError(f"Training needs at least 2 rows, but has {training.n}.")
     family._prepare(training)
     block = pyo.Block(concrete=True)
-    block.record = Record(
-        family.name,
-        family.s_range,
-        family._fits_tail,
-        training.rows,
-        problem.declared,
-        problem.objective,
-        problem.table.samples,
-        deactivated=[],
-    )
+    block.record = Record(family.name, family.s_range, family._fits_tail, training)
     try:
         add_to(problem.model, "solpath", block)
         _write(block, family, training, settings)
@@ -181,6 +146,8 @@ def _write(block: Any, family: Family, training: Training, settings: Settings) -
     for entry in [*problem.declared, *replaced]:
         block.record.deactivated.append(entry)
         entry.deactivate()
+
+    block.record.remember(problem, replaced, training.signs)
 
     def compile_with(parameters: list[Any]) -> Any:
         from pyomo_solpath.solvers.choice import open_backend  # not at import, which stays quick
@@ -235,7 +202,8 @@ def _explained(family: Family, event: Event) -> Iterator[None]:
         raise UnsupportedError(
             f"Method '{family.name}' cannot take '{event.name}': the term {brief(found.term)} is "
             "a maximum on the wrong side, where it makes the constraint non-convex. Put it on the "
-            "smaller side with a non-negative weight. Only 'custom' can take it as it stands."
+            "smaller side, with a weight that is non-negative on every row. Only 'custom' can take "
+            "it as it stands."
         ) from None
     except NotAffine as found:
         raise UnsupportedError(

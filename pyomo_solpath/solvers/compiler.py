@@ -14,7 +14,7 @@ from pyomo_solpath.errors import ModelError
 from pyomo_solpath.modeling.problem import single_objective
 from pyomo_solpath.modeling.pyomo_bases import stated_bounds
 from pyomo_solpath.modeling.rows import ArrayConstraint, Cones, Gate, Rows, Shape, interleave
-from pyomo_solpath.modeling.tape import Tape, value_of
+from pyomo_solpath.modeling.tape import Tape, bounds_of, value_of
 from pyomo_solpath.modeling.vector import Vector
 from pyomo_solpath.modeling.walk import Expr, is_plain
 from pyomo_solpath.solvers import quadratic
@@ -156,7 +156,7 @@ class _Compiler:
     def _read_bounds(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         bounds, integer = [], []
         for variable in self.terms.variables:
-            lower, upper = variable.bounds
+            lower, upper = bounds_of(variable)
             if not variable.is_continuous() and not variable.is_integer():
                 raise ModelError(
                     f"Var '{variable.name}' has the domain {variable.domain}, which is not a range "
@@ -166,8 +166,8 @@ class _Compiler:
                 for sign, bound in ((-1.0, variable.lower), (1.0, variable.upper)):
                     if bound is not None:
                         self._add_row(variable, sign, bound, False)
-                lower = upper = None
-            bounds.append((-np.inf if lower is None else lower, np.inf if upper is None else upper))
+                lower, upper = -np.inf, np.inf
+            bounds.append((lower, upper))
             integer.append(not variable.is_continuous())
         # Neither solver takes a model without columns.
         lowers, uppers = np.array(bounds or [(0, 0)], dtype=float).T.copy()

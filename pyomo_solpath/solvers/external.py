@@ -10,7 +10,7 @@ import pyomo.environ as pyo
 from pyomo_solpath.errors import SolpathError
 from pyomo_solpath.modeling.problem import single_objective
 from pyomo_solpath.modeling.rows import ArrayConstraint
-from pyomo_solpath.modeling.tape import Tape
+from pyomo_solpath.modeling.tape import Tape, bounds_of
 from pyomo_solpath.modeling.walk import variables_in
 from pyomo_solpath.solvers import interfaces
 from pyomo_solpath.solvers.discovery import NamedSolver
@@ -169,13 +169,11 @@ class _Copy:
 
     def point(self) -> np.ndarray:
         """The free variables within their bounds; zero for one that the solver never saw."""
-        numbers = []
-        for variable in self.free:
-            lower, upper = variable.bounds
-            number = variable.value or 0.0
-            number = number if lower is None else max(number, lower)
-            numbers.append(number if upper is None else min(number, upper))
-        return np.array(numbers, dtype=float)
+        numbers = np.array([variable.value or 0.0 for variable in self.free], dtype=float)
+        return np.clip(numbers, *self._bounds())
+
+    def _bounds(self) -> np.ndarray:
+        return np.array([bounds_of(variable) for variable in self.free]).reshape(-1, 2).T
 
     def round_integers(self) -> str:
         """Make the integer variables exact, and name one that is far from it."""
@@ -188,9 +186,11 @@ class _Copy:
         return ""
 
     def broken_constraint(self, s: tuple[float, ...]) -> str:
-        residuals, sizes = self._residuals.with_magnitudes(np.append(self.point(), s))
-        for entry, residual, size in zip(self._limits, residuals, sizes):
-            if entry.active and not residual <= _FEASIBLE * max(1.0, size):
+        point = np.append(self.point(), s)
+        continuous = [not variable.is_integer() for variable in self.free] + [False] * len(s)
+        residuals, noise = self._residuals.with_noise(point, _FEASIBLE * np.abs(point) * continuous)
+        for entry, residual, allowed in zip(self._limits, residuals, noise):
+            if entry.active and not residual <= max(_FEASIBLE, allowed):
                 return str(entry.name)
         return ""
 

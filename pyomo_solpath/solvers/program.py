@@ -14,6 +14,7 @@ from pyomo_solpath.modeling.tape import Tape
 from pyomo_solpath.solvers.outcome import Outcome, ProblemClass, Status
 
 _ROW_TOLERANCE = 1e-7
+_DUST = 1e-13
 
 
 @dataclass(eq=False)
@@ -157,8 +158,11 @@ class Program:
     def violated_rows(self, x: np.ndarray, tolerance: float = _ROW_TOLERANCE) -> np.ndarray:
         """Which linear rows fail at x, by more than the tolerance times the size of their terms."""
         matrix = self.matrix()
-        residuals = (matrix @ x + self.offsets)[: self.n_linear]
-        sizes = (abs(matrix) @ np.abs(x) + np.abs(self.offsets))[: self.n_linear]
+        # Integers are exact, so a big-M that cancels against its constant widens nothing.
+        continuous = np.where(self.integer, 0.0, x)
+        constants = matrix @ (x - continuous) + self.offsets
+        residuals = (matrix @ continuous + constants)[: self.n_linear]
+        sizes = (abs(matrix) @ np.abs(continuous) + np.abs(constants))[: self.n_linear]
         residuals = np.where(self.is_equality, np.abs(residuals), residuals)
         return ~(residuals <= tolerance * (1 + sizes))
 
@@ -167,7 +171,7 @@ class Program:
         return float(curvature + self.cost @ x + self.data[-1])
 
     def outcome(self, status: Status, x: np.ndarray) -> Outcome:
-        x = np.minimum(np.maximum(x, self.lower), self.upper)
+        x = np.minimum(np.maximum(np.where(np.abs(x) < _DUST, 0.0, x), self.lower), self.upper)
         positions, columns = self.reported
         values = self.fixed_values.copy()
         values[positions] = (x * self.column_scale)[columns] + 0.0

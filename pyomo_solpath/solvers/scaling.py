@@ -12,6 +12,7 @@ from pyomo_solpath.solvers.program import Program
 
 _SMALL, _LARGE = -4, 7
 """Variables whose likely size is between these powers of two are left alone."""
+_MOST_ABOVE_TYPICAL = 20
 _ROUNDS = 4
 
 
@@ -98,6 +99,9 @@ def _column_logs(
         row_sizes = np.where(np.isfinite(row_sizes), row_sizes, implied)
     sizes = np.where(np.isnan(sizes), np.minimum(ceiling, np.maximum(floor, 0)), sizes)
     sizes[~np.isfinite(sizes)] = 0
+    # A helper variable for one outlying sample must not dwarf the rest of the rows that it is in.
+    if not program.integer.all():
+        sizes = np.minimum(sizes, max(np.median(sizes[~program.integer]), 0) + _MOST_ABOVE_TYPICAL)
     return np.round(np.where(sizes < _SMALL, sizes, np.maximum(sizes - _LARGE, 0)))
 
 

@@ -94,7 +94,8 @@ class Terms:
                 repn = generate_standard_repn(expr, compute_values=True)
         except (ValueError, ArithmeticError, TypeError) as error:
             raise ModelError(
-                f"Cannot read '{brief(expr)}': {error}. Check the Params and fixed variables in it."
+                f"Cannot read '{brief(expr)}': {error}. Check the Params and fixed variables in "
+                "it. A maximum must be in the model before the transformation."
             ) from error
         if repn.nonlinear_expr is not None:
             raise Nonlinear
