@@ -16,6 +16,10 @@ def is_number(value: Any) -> bool:
     return isinstance(value, numbers.Real) and not isinstance(value, bool)
 
 
+def is_built_in(kind: type | None) -> bool:
+    return kind is not None and kind.__module__.startswith("pyomo_solpath.")
+
+
 def probability(value: Any, what: str) -> float:
     if is_number(value) and 0 < value < 1:
         return float(value)

@@ -2,14 +2,18 @@
 
 from __future__ import annotations
 
+import contextlib
 import inspect
 import time
 from typing import TYPE_CHECKING, Any
 
-from pyomo.opt import SolverFactory, SolverResults, SolverStatus, TerminationCondition
+import pyomo.environ as pyo
+from pyomo.opt import Solution, SolverFactory, SolverResults, SolverStatus, TerminationCondition
 
 from pyomo_solpath import _checks
-from pyomo_solpath.errors import InfeasiblePathError, OptionError
+from pyomo_solpath.errors import InfeasiblePathError
+from pyomo_solpath.modeling.problem import require_concrete, values_restored
+from pyomo_solpath.modeling.pyomo_bases import key_by_name
 from pyomo_solpath.solvers.outcome import Status
 
 if TYPE_CHECKING:
@@ -65,19 +69,18 @@ class SolpathSolver:
         arguments = {**self.options, **_checks.options(options, "options"), **keywords}
         for name in arguments:
             _checks.one_of(name, list(inspect.signature(solve).parameters)[1:], "option")
-        if not load_solutions:
-            raise OptionError(
-                "load_solutions=False is not supported. Pass if_uncertified='return' to load a "
-                "solution only if it is certified."
-            )
         if timelimit is not None:
             given = _checks.options(arguments.get("solver_options"), "solver_options")
             arguments["solver_options"] = {"time_limit": timelimit, **given}
         start = time.perf_counter()
-        result = solve(model, **arguments)
+        require_concrete(model)
+        with contextlib.nullcontext() if load_solutions else values_restored(model):
+            result = solve(model, **arguments)
         if tee:
             print(result)
         results = _as_pyomo_results(result)
+        if not load_solutions and result.candidate is not None:
+            _attach_solution(results, model, result.candidate)
         results.problem.name = model.name
         results.solver.wallclock_time = time.perf_counter() - start
         return results
@@ -100,3 +103,13 @@ def _as_pyomo_results(result: Result) -> SolverResults:
     # SolverResults takes any other attribute for a section of its own report.
     vars(results)["solpath"] = result
     return results
+
+
+def _attach_solution(results: SolverResults, model: Any, candidate: Any) -> None:
+    """By name, which is how ``model.solutions.load_from`` reads results without a symbol map."""
+    solution = Solution()
+    key_by_name(solution)
+    for variable in model.component_data_objects(pyo.Var):
+        if not variable.fixed and (number := candidate.value(variable)) is not None:
+            solution.variable[variable.name] = {"Value": number}
+    results.solution.insert(solution)

@@ -135,6 +135,8 @@ def test_numpy_products_work():
     m, plain = knapsack(), knapsack()
     m.fits.set_value(np.array(m.xi) @ np.eye(3) @ m.x <= 1)
     assert solpath.solve(m).objective == pytest.approx(solpath.solve(plain).objective)
+    m.fits.set_value(pyo.sum_product(m.xi, m.x) <= 1)
+    assert solpath.solve(m).objective == pytest.approx(solpath.solve(plain).objective)
 
 
 def test_individual_joint_and_ranged_events_are_counted_as_declared():

@@ -262,3 +262,11 @@ def test_a_path_spreads_over_processes():
 def test_every_public_name_loads():
     assert all(getattr(solpath, name) is not None for name in solpath.__all__)
     assert "study" in dir(solpath) and not hasattr(solpath, "missing")
+
+
+def test_the_solver_factory_can_leave_loading_to_the_user():
+    m = knapsack()
+    results = pyo.SolverFactory("solpath").solve(m, load_solutions=False)
+    assert m.x[0].value is None
+    m.solutions.load_from(results)
+    assert pyo.value(m.gain) == pytest.approx(results.solpath.objective)

@@ -217,3 +217,23 @@ def test_the_summary_the_frames_and_the_plot_agree_with_the_records():
     assert (row.objective_low, row.objective_high) == pytest.approx(interval)
     assert f"{100 * row.feasible:.1f}" in str(result)
     assert list(result.plot().axes[0].lines[0].get_xdata()) == list(frame.objective)
+
+
+def test_classes_registered_in_a_notebook_reach_the_workers():
+    @solpath.register_family
+    class Padded(solpath.Family):
+        name = "padded"
+
+        def write(self, block, event, s):
+            block.safe = solpath.Rows(event.sampled()[0].mean() + s <= 0)
+
+    @solpath.register_validator
+    class Plain(solpath.Validator):
+        name = "plain"
+
+        def upper_bounds(self, evidence, beta, seed):
+            return evidence.mean
+
+    arguments = {"procedures": solpath.Procedure("padded", "plain"), "replications": 2}
+    remote = experiment(executor="processes", workers=1, **arguments)
+    assert not remote.failures and answers(remote) == answers(experiment(**arguments))

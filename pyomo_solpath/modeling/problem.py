@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
@@ -212,6 +213,16 @@ def require_concrete(model: Any) -> None:
                     f"{ctype.__name__} '{entry.name}' is active, and solvers would ignore it. "
                     "Apply its own transformation first (such as 'gdp.bigm'), or deactivate it."
                 )
+
+
+@contextlib.contextmanager
+def values_restored(model: Any) -> Iterator[None]:
+    before = [(variable, variable.value) for variable in model.component_data_objects(pyo.Var)]
+    try:
+        yield
+    finally:
+        for variable, number in before:
+            variable.set_value(number, skip_validation=True)
 
 
 def single_objective(model: Any) -> Any:

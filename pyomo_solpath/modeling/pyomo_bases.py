@@ -26,6 +26,10 @@ def has_order(index_set: Any) -> bool:
     return bool(index_set.isordered()) or isinstance(getattr(index_set, "_ref", None), range)
 
 
+def key_by_name(solution: Any) -> None:
+    solution._cuid = False
+
+
 def apply_operation(node: Any, *arguments: Any) -> Any:
     return node._apply_operation(arguments)
 

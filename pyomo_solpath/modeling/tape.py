@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import operator
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -69,6 +70,15 @@ class Tape:
             return self._steps[-1][0]
 
         self._outputs = [fold(root, leaf, combine, slots) for root in roots]
+
+    def __getstate__(self) -> dict[str, Any]:
+        # Older NumPy pickles a ufunc by searching every module, which Pyomo's lazy ones resent.
+        steps = [(s, f.__name__ if isinstance(f, np.ufunc) else f, a) for s, f, a in self._steps]
+        return {**vars(self), "_steps": steps}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        steps = [(s, getattr(np, f) if isinstance(f, str) else f, a) for s, f, a in state["_steps"]]
+        vars(self).update(state, _steps=steps)
 
     def __len__(self) -> int:
         return len(self._initial)
@@ -207,7 +217,7 @@ _OPERATIONS: tuple[tuple[type, Callable[..., Any]], ...] = (
     (ops.MaxExpression, _maximum),
     (ops.MinExpression, _minimum),
     (ops.Expr_ifExpression, _choose),
-    (relations.EqualityExpression, functools.partial(_compare, (np.equal,))),
+    (relations.EqualityExpression, functools.partial(_compare, (operator.eq,))),
 )
 
 
@@ -221,5 +231,5 @@ def _operation(node: Expr) -> Callable[..., Any]:
             return getattr(np, name)
     if isinstance(node, relations.InequalityExpression | relations.RangedExpression):
         strict = node.strict if isinstance(node.strict, tuple) else (node.strict,)
-        return functools.partial(_compare, tuple(np.less if s else np.less_equal for s in strict))
+        return functools.partial(_compare, tuple(operator.lt if s else operator.le for s in strict))
     return functools.partial(_call, node)

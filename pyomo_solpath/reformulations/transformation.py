@@ -44,7 +44,7 @@ def register_family(kind: F) -> F:
     name = getattr(kind, "name", None)
     if not isinstance(name, str) or name == "auto" or not issubclass(kind, Family):
         raise OptionError(f"{kind!r} must subclass solpath.Family and set a name of its own.")
-    if name in FAMILIES and FAMILIES[name].__module__.startswith("pyomo_solpath."):
+    if _checks.is_built_in(FAMILIES.get(name)):
         raise OptionError(f"The method name '{name}' is built in. Choose another.")
     FAMILIES[name] = kind
     transformation = type(kind.__name__, (_Reformulation,), {"__doc__": kind.__doc__})

@@ -11,8 +11,9 @@ import numpy as np
 from pyomo_solpath import _checks
 from pyomo_solpath._solve import Plan
 from pyomo_solpath.errors import OptionError
-from pyomo_solpath.reformulations.transformation import SIZE_LIMIT
-from pyomo_solpath.validators.base import make_validator
+from pyomo_solpath.reformulations.family import FAMILIES, Family
+from pyomo_solpath.reformulations.transformation import SIZE_LIMIT, register_family
+from pyomo_solpath.validators.base import VALIDATORS, Validator, make_validator, register_validator
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,6 +44,25 @@ class Procedure:
 def plan_of(procedure: Procedure, mesh: Any) -> Plan:
     p = procedure
     return Plan.read(p.method, p.method_options, mesh, p.solver, p.solver_options, SIZE_LIMIT)
+
+
+def extensions_of(columns: Mapping[str, Any]) -> list[type]:
+    """The user's registered classes that the columns name. A worker has to register them too."""
+    found: list[type] = []
+    for column in columns.values():
+        if isinstance(column, Procedure):
+            names = [choice.name for choice, _ in plan_of(column, None).entries]
+            found += [FAMILIES[name] for name in names if name in FAMILIES]
+            found += [VALIDATORS[column.validator]] if isinstance(column.validator, str) else []
+    return [kind for kind in found if not _checks.is_built_in(kind)]
+
+
+def register(extensions: list[type]) -> None:
+    for kind in extensions:
+        if issubclass(kind, Family) and FAMILIES.get(kind.name) is not kind:
+            register_family(kind)
+        elif issubclass(kind, Validator):
+            register_validator(kind)
 
 
 def named(procedures: Any) -> dict[str, Any]:

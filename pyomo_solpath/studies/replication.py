@@ -11,7 +11,6 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import pyomo.environ as pyo
 
 from pyomo_solpath._hearing import Hearing
 from pyomo_solpath._progress import Progress
@@ -20,9 +19,10 @@ from pyomo_solpath._solve import best_of
 from pyomo_solpath._split import split_rows
 from pyomo_solpath._validate import make_standard
 from pyomo_solpath.errors import SolpathWarning, SolverError, TooFewSamplesError
+from pyomo_solpath.modeling.problem import values_restored
 from pyomo_solpath.reformulations.training import Training
 from pyomo_solpath.reformulations.transformation import read_untransformed
-from pyomo_solpath.studies.procedures import Procedure, plan_of
+from pyomo_solpath.studies.procedures import Procedure, plan_of, register
 from pyomo_solpath.studies.results import Record
 from pyomo_solpath.validators.selection import Standard
 
@@ -40,8 +40,10 @@ class Experiment:
     true_objective: Callable[[Any], float | None] | None
     confidence: float
     seed: int
+    extensions: list[type]
 
     def __call__(self, replication: int) -> list[Record]:
+        register(self.extensions)
         data_seed, split_seed = np.random.SeedSequence(self.seed, spawn_key=(0, replication)).spawn(
             2
         )
@@ -79,13 +81,9 @@ class _Run:
     @contextlib.contextmanager
     def _column(self, name: str) -> Iterator[None]:
         """No column may start from another's solution, or fail with it."""
-        before = [(v, v.value) for v in self.model.component_data_objects(pyo.Var)]
-        with self.experiment._failures(self.replication, [name], self.records):
-            try:
-                yield
-            finally:
-                for variable, number in before:
-                    variable.set_value(number, skip_validation=True)
+        failures = self.experiment._failures(self.replication, [name], self.records)
+        with failures, values_restored(self.model):
+            yield
 
     def _record(self, name: str, answer: Any, seconds: float) -> None:
         """``answer`` has ``certified`` and ``objective``; its solution, if any, is loaded."""

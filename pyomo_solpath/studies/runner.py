@@ -13,7 +13,7 @@ from pyomo_solpath import _checks, _executors
 from pyomo_solpath._progress import Progress
 from pyomo_solpath.errors import OptionError, warn
 from pyomo_solpath.studies.checkpoint import Checkpoint
-from pyomo_solpath.studies.procedures import named, sharing_a_path
+from pyomo_solpath.studies.procedures import extensions_of, named, sharing_a_path
 from pyomo_solpath.studies.replication import Experiment
 from pyomo_solpath.studies.results import Record, StudyResult
 from pyomo_solpath.studies.truth import Population, Resampler
@@ -83,6 +83,7 @@ def study(
         objective or true_objective,
         _checks.probability(confidence, "confidence"),
         seed,
+        extensions_of(columns),
     )
     settings = {key: getattr(experiment, key) for key in ("seed", "n_rows", "confidence")}
     store = (

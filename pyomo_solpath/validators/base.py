@@ -50,10 +50,9 @@ class Validator:
 
 def register_validator(kind: V) -> V:
     """Make a Validator available by its name."""
-    taken = VALIDATORS.get(getattr(kind, "name", ""))
     if not issubclass(kind, Validator) or "name" not in vars(kind):
         raise OptionError(f"{kind!r} must subclass solpath.Validator and set a name of its own.")
-    if taken is not None and taken.__module__.startswith("pyomo_solpath."):
+    if _checks.is_built_in(VALIDATORS.get(kind.name)):
         raise OptionError(f"The validator name '{kind.name}' is built in. Choose another.")
     VALIDATORS[kind.name] = kind
     return kind
