@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from pyomo_solpath import _checks
-from pyomo_solpath._solve import Plan
+from pyomo_solpath._plan import Plan
 from pyomo_solpath.errors import OptionError
 from pyomo_solpath.reformulations.family import FAMILIES, Family
 from pyomo_solpath.reformulations.transformation import SIZE_LIMIT, register_family
