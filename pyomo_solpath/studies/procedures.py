@@ -89,7 +89,9 @@ def named(procedures: Any) -> dict[str, Any]:
 
 def _default_name(column: Any) -> str:
     if not isinstance(column, Procedure):
-        return str(getattr(getattr(column, "func", column), "__name__", type(column).__name__))
+        function = getattr(column, "func", column)
+        name = str(getattr(function, "__name__", type(column).__name__))
+        return f"{name} baseline" if name in FAMILIES else name
     method = column.method if isinstance(column.method, str) else "+".join(column.method)
     validator = make_validator(column.validator).name
     return method if validator == "auto" else f"{method}/{validator}"
