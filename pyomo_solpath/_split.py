@@ -79,7 +79,7 @@ def _best_size(problem: Problem, standard: Standard, fits_tail: bool) -> int:
     directions = noise * max(freedom(problem), 2)
     directions += 2 * min(len(problem.objective_entries), in_objective)
     loss = np.average(margins, axis=0, weights=counts) + np.log1p(directions / (n - sizes)) / 2
-    return int(sizes[loss.argmin()])
+    return int(sizes[loss.argmin()] if np.isfinite(loss).any() else sizes[-1])
 
 
 def _margin_loss(sizes: np.ndarray, risk: float, beta: float) -> np.ndarray:
@@ -88,6 +88,8 @@ def _margin_loss(sizes: np.ndarray, risk: float, beta: float) -> np.ndarray:
         return np.log1p(1.5 * abs(normal_quantile(beta)) / np.sqrt(sizes))
     violations = allowed_violations(sizes, risk, beta)
     # The boldest passing candidate has about the median risk of that order statistic.
-    reached = (np.maximum(violations, -0.5) + 2 / 3) / (sizes + 1 / 3)
+    reached = (np.maximum(violations, 0) + 2 / 3) / (sizes + 1 / 3)
     overshoot = np.maximum(-special.ndtri(reached) - normal_quantile(risk), 0)
-    return np.log1p(overshoot / max(normal_quantile(risk), math.sqrt(0.5)))
+    loss = np.log1p(overshoot / max(normal_quantile(risk), math.sqrt(0.5)))
+    # An asymptotic validator accepts fewer rows than the exact test, but cannot be trusted on them.
+    return np.where(violations >= 0, loss, np.inf)

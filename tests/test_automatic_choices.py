@@ -157,3 +157,15 @@ def test_auto_leaves_an_ellipsoid_that_turns_infeasible_before_it_is_safe(period
 
 def test_auto_can_go_below_the_mean():
     assert solpath.solve(stock(samples(2000)[:, 0], probability=0.2)).objective < MEAN - 0.7
+
+
+@pytest.mark.parametrize("validator", ["gaussian", "supremum", "average"])
+def test_an_asymptotic_validator_gets_as_many_rows_as_the_exact_one(validator):
+    def size(n, probability, validator):
+        m = knapsack(samples(n, 10), probability=probability)
+        return len(
+            solpath.solve(m, mesh=[9], validator=validator, if_uncertified="return").holdout_rows
+        )
+
+    assert size(400, 0.9, validator) == pytest.approx(size(400, 0.9, "exact"), abs=15)
+    assert size(100, 0.99, validator) == 80

@@ -1,6 +1,7 @@
 """Time whole paths, from building the model to the last candidate, against hand-written loops."""
 
 import argparse
+import contextlib
 import functools
 import statistics
 import subprocess
@@ -21,14 +22,15 @@ from work import Case
 import pyomo_solpath as solpath
 
 
-def median_time(run: Callable, runs: int) -> tuple[float, object]:
-    """Slow work runs once more at most, after the run that warms the imports."""
-    start, answer, seconds = time.perf_counter(), run(), []
-    for _ in range(runs if time.perf_counter() - start < 5 else 1):
-        start = time.perf_counter()
-        run()
-        seconds.append(time.perf_counter() - start)
-    return statistics.median(seconds), answer
+def timed(run: Callable) -> tuple[float, object]:
+    start, answer = time.perf_counter(), run()
+    return time.perf_counter() - start, answer
+
+
+def median_time(run: Callable, runs: int) -> float:
+    """After one run that warms the imports."""
+    run()
+    return statistics.median(timed(run)[0] for _ in range(runs))
 
 
 def peak_megabytes(run: Callable) -> float:
@@ -40,17 +42,20 @@ def peak_megabytes(run: Callable) -> float:
 
 
 def race(label: str, case: Case, rivals: dict[str, Callable], runs: int, target: str) -> None:
-    """Against the fastest rival whose objectives are ours to 1e-6."""
-    own, objectives = median_time(functools.partial(work.ours, case), runs)
-    timings = []
+    """Against the fastest rival whose objectives are ours to 1e-6.
+
+    One run picks the rival, and is its only one if it takes over 15 seconds.
+    """
+    objectives, trials = work.ours(case), []
     for name, rival in rivals.items():
-        try:
-            seconds, theirs = median_time(functools.partial(rival, case), runs)
-        except cvxpy.SolverError:
-            continue
-        gap = np.max(np.abs(np.subtract(theirs, objectives)) / np.maximum(1, np.abs(objectives)))
-        timings.append((gap > 1e-6, seconds, name, gap))
-    differs, seconds, name, gap = min(timings)
+        with contextlib.suppress(cvxpy.SolverError):
+            seconds, theirs = timed(functools.partial(rival, case))
+            gaps = np.abs(np.subtract(theirs, objectives)) / np.maximum(1, np.abs(objectives))
+            trials.append((not gaps.max() <= 1e-6, seconds, name, gaps.max()))
+    differs, seconds, name, gap = min(trials)
+    if seconds < 15:
+        seconds = statistics.median(timed(lambda: rivals[name](case))[0] for _ in range(runs))
+    own = median_time(functools.partial(work.ours, case), runs)
     verdict = "DIFFERENT" if differs else "equal"
     print(
         f"| {label} | {1e3 * own:.0f} ms | {name} | {1e3 * seconds:.0f} ms | {seconds / own:.1f}× "
@@ -104,8 +109,8 @@ def validation(runs: int) -> None:
     pyo.TransformationFactory("solpath.ellipsoid").apply_to(m, rows=range(1000))
     path = solpath.trace(m, case.mesh)
     x = np.array([list(candidate.value(m.x).values()) for candidate in path]).T
-    own, _ = median_time(lambda: solpath.validate(path), runs)
-    bare, _ = median_time(lambda: case.data[1000:] @ x <= case.limit, runs)
+    own = median_time(lambda: solpath.validate(path), runs)
+    bare = median_time(lambda: case.data[1000:] @ x <= case.limit, runs)
     memory = peak_megabytes(lambda: solpath.validate(path))
     print(
         f"- Validating 1,000,000 rows × 100 candidates: {own:.2f} s, {own / bare:.2f}× a bare "
@@ -133,7 +138,7 @@ def outside_solver(run: Callable) -> float:
             began = time.perf_counter()
 
     # Profiling slows Python but not the solvers, so the total comes from a run without it.
-    total = median_time(run, 1)[0]
+    total = median_time(run, 1)
     sys.setprofile(watch)
     run()
     sys.setprofile(None)
@@ -144,7 +149,7 @@ def overhead(runs: int) -> None:
     m = large_model()
     own = outside_solver(lambda: solpath.solve(m, "cvar", progress=False))
     m.fits.deactivate()
-    handover, _ = median_time(lambda: Highs().set_instance(m), runs)
+    handover = median_time(lambda: Highs().set_instance(m), runs)
     print(
         f"- 50,000 variables and constraints: {own:.2f} s outside the solver for a whole `solve`, "
         f"{own / handover:.2f}× one hand-over from Pyomo to HiGHS (target 3×)."
@@ -197,7 +202,7 @@ PARTS = {part.__name__: part for part in (*RACES, validation, overhead, growth, 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--runs", type=int, default=5)
+    parser.add_argument("--runs", type=int, default=3)
     parser.add_argument("--only", nargs="+", choices=PARTS, default=list(PARTS))
     arguments = parser.parse_args()
     warnings.simplefilter("ignore")
