@@ -85,8 +85,9 @@ class Plan:
         is_final = len(choices) == 1 or mesh is not None
         while choices or too_bold:
             if not choices:
-                # No path gets safe enough, so take the one that comes closest.
-                choices, is_final = [max(too_bold, key=lambda pair: pair[0])[1]], True
+                closest = max(too_bold, key=lambda pair: pair[0])[1]
+                reason = "it came closest to being safe on the training rows"
+                choices, is_final = [replace(closest, reason=reason)], True
                 too_bold.clear()
             choice = choices.pop(0)
             with contextlib.ExitStack() as stack:

@@ -102,6 +102,8 @@ class Evaluator:
         at_zero, at_generic = self._raw(0 * generic), self._raw(generic)
         spread = max(map(_spread, at_generic))
         self.size, self.unit = _size_and_unit(at_zero, spread)
+        pairs = zip(at_zero, at_generic)
+        self.row_sizes = [_size_and_unit([zero], _spread(g))[0] for zero, g in pairs]
         self._is_exact = np.array([v.fixed or v.is_integer() for v in event.variables], dtype=bool)
         self._ends = np.array([bounds_of(v) for v in event.variables], dtype=float).reshape(-1, 2)
 

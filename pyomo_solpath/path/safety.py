@@ -22,7 +22,7 @@ class Safety:
     """
 
     def __init__(self, training: Training, fits_tail: bool) -> None:
-        self.training = training
+        self.training, self.fits_tail = training, fits_tail
         self.n = max(min(training.n, _MOST_ROWS), 1)
         self.held_out = training.problem.table.n_rows - len(training.rows) or self.n
         # Each free decision hides about one violation if fitted to the tail, and fewer otherwise.
@@ -35,9 +35,11 @@ class Safety:
                 continue
             g = self.training.values_at(k, solution, _MOST_ROWS)
             if evaluator.is_chance:
+                # Past a fitted joint event's largest g, another row's tail may take over.
+                trust = 1 / 3 if self.fits_tail and len(evaluator.row_sizes) > 1 else 1.0
                 sizes = np.abs(solution[evaluator.positions])
                 freedom = min(int((sizes > 1e-6 * sizes.max()).sum()), len(evaluator.columns))
-                clearance = self._quantile(g, self.optimism * freedom) - normal_quantile(
+                clearance = self._quantile(g, self.optimism * freedom, trust) - normal_quantile(
                     evaluator.risk
                 )
                 clearance /= quantile_error(evaluator.risk)
@@ -47,7 +49,7 @@ class Safety:
             scores.append(margin / math.sqrt(1 + self.held_out / self.n))
         return max(min(scores), -CERTAIN)
 
-    def _quantile(self, g: np.ndarray, hidden: float) -> float:
+    def _quantile(self, g: np.ndarray, hidden: float, trust: float) -> float:
         """The normal quantile of the share of rows that hold, made continuous in g."""
         finite = g[np.isfinite(g)]
         if not len(finite):
@@ -55,7 +57,7 @@ class Safety:
         holding, failing = finite[finite <= 0], finite[finite > 0]
         violations, beyond = len(g) - len(holding) + 0.5, 0.0
         if not len(failing):
-            beyond = _ratio(-holding.max(), finite.std())
+            beyond = trust * _ratio(-holding.max(), finite.std())
         elif not len(holding):
             violations, beyond = violations - 1, _ratio(-failing.min(), finite.std())
         else:

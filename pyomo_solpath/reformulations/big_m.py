@@ -48,8 +48,8 @@ class Excuses:
         if big_m is None:
             self._known = dict(_implied_bounds(event.training))
             self._bound_epigraphs()
-        for g in self.rows:
-            add_to(block, "safe", Rows(g + event.margin <= self._allowance(g, allowed)))
+        for g, margin in zip(self.rows, event.margins):
+            add_to(block, "safe", Rows(g + margin <= self._allowance(g, allowed)))
 
     def largest(self, g: Vector) -> np.ndarray:
         """A non-negative upper bound on each entry of g."""

@@ -6,6 +6,7 @@ import functools
 import itertools
 import math
 import operator
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -76,13 +77,13 @@ class TrainingEvent:
         budget: SizeBudget,
         unit: float = 1.0,
         margin: Expr = 0,
-        size: float = 1.0,
+        row_sizes: Sequence[float] = (1.0,),
     ) -> None:
         self.name, self.probability, self.risk = event.name, event.probability, event.risk
         self.n = training.n if event.entries else 1
         self.source, self.training, self.block = event, training, block
-        self.unit, self.size = unit, size / unit
-        self.margin = margin * self.size
+        self.unit, self.sizes = unit, [size / unit for size in row_sizes]
+        self.margins = [margin * size for size in self.sizes]
         self.epigraphs: list[tuple[Vector, list[Vector]]] = []
         self.helper_constraints: list[Any] = []
         self._inner_margin: Expr = 0
@@ -92,7 +93,7 @@ class TrainingEvent:
 
     def sampled(self) -> list[Vector]:
         """For each row, the vector of g(x, ξᵢ) over the training samples."""
-        return [self._with_margin(g) for g in self.sampled_without_margin()]
+        return list(map(_with_margin, self.sampled_without_margin(), self.margins))
 
     def mean(self) -> Vector:
         """The average of g(x, ξᵢ), for an expectation."""
@@ -100,7 +101,7 @@ class TrainingEvent:
             (g,) = self.source.rows
             parts = split(g, self._column_of)
             if not parts.maxima:
-                row = self._affine_row(parts)
+                row = self._affine_row(parts, self.margins[0])
                 return row.data.mean(axis=0) @ row.a + row.b if len(row.a) else row.b
         except NotAffine:
             pass
@@ -114,7 +115,8 @@ class TrainingEvent:
     def affine(self) -> list[AffineRow]:
         """The rows as a(x)'ξ + b(x); a maximum gives one row for each of its pieces."""
         self._check_maxima()
-        return [self._affine_row(piece) for g in self.source.rows for piece in self._pieces(g)]
+        rows = zip(self.source.rows, self.margins)
+        return [self._affine_row(piece, margin) for g, margin in rows for piece in self._pieces(g)]
 
     def samples_of(self, uncertain: Any) -> np.ndarray:
         """The training rows of an UncertainParam, or of one entry of it."""
@@ -135,12 +137,9 @@ class TrainingEvent:
         self.claim(self.n * sum(sizes))
         return [(self._sample(g) / self.unit).broadcast(self.n) for g in self.source.rows]
 
-    def _with_margin(self, g: Vector) -> Vector:
-        return g if is_plain(self.margin) else g + self.margin
-
-    def _affine_row(self, parts: Split) -> AffineRow:
+    def _affine_row(self, parts: Split, margin: Expr) -> AffineRow:
         columns, a = _coefficients(parts)
-        b = self._with_margin(Vector.of(parts.constant) / self.unit)
+        b = _with_margin(Vector.of(parts.constant) / self.unit, margin)
         return AffineRow(a / self.unit, b, self.training.data(columns), columns)
 
     def _pieces(self, expr: Expr) -> list[Split]:
@@ -226,6 +225,10 @@ class TrainingEvent:
         if sign and not is_plain(expr):
             self.training.signs.append((expr, sign))
         return sign
+
+
+def _with_margin(g: Vector, margin: Expr) -> Vector:
+    return g if is_plain(margin) else g + margin
 
 
 def _coefficients(parts: Split) -> tuple[np.ndarray, Vector]:

@@ -69,8 +69,8 @@ class Fast(BuiltinFamily):
         whole = block.parent_block()
         if whole.component("margin") is None:
             whole.margin = pyo.Param(initialize=0.0, mutable=True)
-        for g in event.sampled():
-            add_to(block, "scenario", Rows(g + whole.margin * event.size <= 0))
+        for g, size in zip(event.sampled(), event.sizes):
+            add_to(block, "scenario", Rows(g + whole.margin * size <= 0))
 
     def _complete(self, draft: Draft) -> None:
         if not self.pinned:

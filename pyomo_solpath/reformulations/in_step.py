@@ -73,7 +73,7 @@ def write_mean_with_margin(block: Any, event: TrainingEvent, deviations: Expr) -
     if is_shortfall(event.source, event.training.problem):
         block.safe = Rows(event.mean_with_inner_margin(_INNER_PER_DEVIATION * deviations) <= 0)
         return
-    block.spread = pyo.Param(initialize=event.size, mutable=True)
+    block.spread = pyo.Param(initialize=event.sizes[0], mutable=True)
     block.safe = Rows(event.mean() + deviations * block.spread <= 0)
 
 
@@ -91,5 +91,5 @@ def calibrate_spreads(draft: Draft, neutral_s: float) -> None:
         return
     for event in waiting:
         spread = event.values_at(solution).std() / event.unit
-        if spread > 1e-6 * event.size:
+        if spread > 1e-6 * event.sizes[0]:
             event.block.spread.set_value(float(spread))

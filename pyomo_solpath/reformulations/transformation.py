@@ -138,7 +138,9 @@ def _write(block: Any, family: Family, training: Training, settings: Settings) -
             _write_data_check(own, training, k)
             continue
         unit = evaluator.unit if family._normalised else 1.0
-        events.append(TrainingEvent(source, training, own, budget, unit, margin, evaluator.size))
+        events.append(
+            TrainingEvent(source, training, own, budget, unit, margin, evaluator.row_sizes)
+        )
         with _explained(family, source):
             family.write(own, events[-1], s)
         _require_constraint(family, events[-1])
