@@ -46,7 +46,7 @@ def model(kind, problem_class):
     return m
 
 
-@pytest.mark.parametrize("family, options, kind, problem_class, solver", cells())
+@pytest.mark.parametrize("family, options, kind, problem_class, solver", list(cells()))
 def test_cell(family, options, kind, problem_class, solver):
     options = {"build": sampled_with_margin} if family == "custom" else eval(f"dict({options})")
     m = model(kind, problem_class)
