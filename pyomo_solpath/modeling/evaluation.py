@@ -97,15 +97,29 @@ class Evaluator:
         self._limit = Tape([event.limit], local)
         self._typical = training
         self.is_affine = all(row.affine for row in self._rows)
-        # An irregular point, at which terms are unlikely to cancel.
-        generic = 1 + 0.5 * np.sin(np.arange(len(self.positions)))[:, None]
-        at_zero, at_generic = self._raw(0 * generic), self._raw(generic)
-        spread = max(map(_spread, at_generic))
-        self.size, self.unit = _size_and_unit(at_zero, spread)
-        pairs = zip(at_zero, at_generic)
-        self.row_sizes = [_size_and_unit([zero], _spread(g))[0] for zero, g in pairs]
         self._is_exact = np.array([v.fixed or v.is_integer() for v in event.variables], dtype=bool)
         self._ends = np.array([bounds_of(v) for v in event.variables], dtype=float).reshape(-1, 2)
+
+    @functools.cached_property
+    def _scales(self) -> list[tuple[float, float]]:
+        """The size and unit of each row, and last of the whole event."""
+        # An irregular point, at which terms are unlikely to cancel.
+        generic = 1 + 0.5 * np.sin(np.arange(len(self.positions)))[:, None]
+        at_zero, spreads = self._raw(0 * generic), list(map(_spread, self._raw(generic)))
+        each = [_size_and_unit([g], spread) for g, spread in zip(at_zero, spreads)]
+        return [*each, each[0] if len(each) == 1 else _size_and_unit(at_zero, max(spreads))]
+
+    @property
+    def row_sizes(self) -> list[float]:
+        return [size for size, _ in self._scales[:-1]]
+
+    @property
+    def size(self) -> float:
+        return self._scales[-1][0]
+
+    @property
+    def unit(self) -> float:
+        return self._scales[-1][1]
 
     def _raw(self, x: np.ndarray) -> list[np.ndarray]:
         with np.errstate(all="ignore"):

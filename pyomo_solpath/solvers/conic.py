@@ -51,6 +51,7 @@ class Clarabel(CompiledBackend):
         super().__init__(program, options)
         self._settings({})
         self._instance: _Instance | None = None
+        self._resting_places = np.array([program.lower, program.upper, np.zeros(program.n_columns)])
 
     def _settings(self, extra: dict[str, Any]) -> Any:
         settings = clarabel.DefaultSettings()
@@ -68,8 +69,6 @@ class Clarabel(CompiledBackend):
         program = self.program
         instance, status, solution = self._solve_within_reach(imposed)
         x = np.array(solution.x)
-        duals = np.zeros(program.n_rows)
-        duals[instance.rows] = solution.z[: len(instance.rows)]
         if status in (Status.OPTIMAL, Status.FAILED) and _LARGE < np.abs(x).max() < _INFINITE:
             # Clarabel's tolerances are relative to the largest entry, which blurs the others.
             resized, factors = resized_for(program, x)
@@ -81,9 +80,11 @@ class Clarabel(CompiledBackend):
             message = f"Clarabel: {solution.status}" if status is Status.FAILED else ""
             return Solved(Outcome(status, message=message))
         # An interior point stops just short of a bound, which would blur ties at that bound.
-        for bound in (program.lower, program.upper, 0.0):
-            np.copyto(x, bound, where=np.abs(x - bound) < _NEAR_BOUND)
+        which, columns = np.nonzero(np.abs(x - self._resting_places) < _NEAR_BOUND)
+        x[columns] = self._resting_places[which, columns]
         if self._newton is not None:
+            duals = np.zeros(program.n_rows)
+            duals[instance.rows] = solution.z[: len(instance.rows)]
             self._newton.restart(duals)
         return self.optimum(x)
 
@@ -92,15 +93,16 @@ class Clarabel(CompiledBackend):
 
         So they are left out at first: a solution that respects them anyway is optimal.
         """
-        program, near = self.program, imposed.copy()
-        near[: program.n_linear] &= program.is_equality | (
-            program.offsets[: program.n_linear] > -_FAR
-        )
+        program, near = self.program, imposed
+        offsets = program.offsets[: program.n_linear]
+        if len(offsets) and offsets.min() <= -_FAR:
+            near = imposed.copy()
+            near[: program.n_linear] &= program.is_equality | (offsets > -_FAR)
         if self._instance is None or not self._instance.update(near):
             self._instance = _Instance(program, near, _FAR, self._settings({}))
         instance = self._instance
         status, solution = self._persist(instance)
-        omitted = instance.omits_bounds or (near != imposed).any()
+        omitted = instance.omits_bounds or near is not imposed
         if omitted and status is not Status.INFEASIBLE:
             x = np.array(solution.x)
             if status is not Status.OPTIMAL or not self._respects_limits(x, imposed):
@@ -197,8 +199,9 @@ class _Instance:
 
     def solve(self) -> tuple[Status, Any]:
         solution = self.solver.solve()
-        status = _STATUSES.get(str(solution.status), Status.FAILED)
-        if str(solution.status) == "AlmostSolved":
+        word = str(solution.status)
+        status = _STATUSES.get(word, Status.FAILED)
+        if word == "AlmostSolved":
             gap = abs(solution.obj_val - solution.obj_val_dual) / (1 + abs(solution.obj_val))
             if max(gap, solution.r_prim, solution.r_dual) <= _ACCEPTABLE:
                 status = Status.OPTIMAL
