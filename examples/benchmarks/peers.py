@@ -4,6 +4,7 @@ import cvxpy as cp
 import numpy as np
 import pyomo.environ as pyo
 import work
+from pyomo.common.tee import capture_output
 from pyomo.contrib.solver.solvers.highs import Highs
 
 
@@ -59,7 +60,8 @@ def rsome_ellipsoid(case: work.Case) -> list[float]:
         x, u = model.dvar(len(mean)), model.rvar(len(mean))
         model.max(case.gain @ x)
         model.st(((mean + u @ factor) @ x <= case.limit).forall(rsome.norm(u) <= s), x >= 0, x <= 1)
-        model.solve(eco_solver, display=False)
+        with capture_output(capture_fd=True):  # ECOS logs regardless
+            model.solve(eco_solver, display=False)
         objectives.append(model.get())
     return objectives
 
