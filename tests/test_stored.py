@@ -1,10 +1,23 @@
 """What users stored must keep opening. Never regenerate these files: add new ones."""
 
+import dataclasses
+import inspect
+import json
+import operator
 import pickle
+import shutil
 
-from models import ROOT
+import pyomo.environ as pyo
+import pytest
+from matplotlib import pyplot
+from models import ROOT, knapsack
 
 import pyomo_solpath as solpath
+from pyomo_solpath.reformulations.family import FAMILIES
+
+RELEASE = ROOT / "tests" / "stored" / "0.1.0"
+FACTS = json.loads((RELEASE / "expected.json").read_text(encoding="utf-8"))
+INTERFACE = json.loads((RELEASE / "interface.json").read_text(encoding="utf-8"))
 
 
 def test_a_stored_result_opens_whole():
@@ -13,3 +26,118 @@ def test_a_stored_result_opens_whole():
     assert result.value("x") == result.objective and "Certified" in str(result)
     assert len(result.to_frame()) == 3 and len(result.plot().axes) == 3
     assert solpath.validate(result.path).s == result.s
+
+
+def opened(name):
+    return pickle.loads((RELEASE / f"{name}.pickle").read_bytes())
+
+
+def assert_same_answer(result, facts):
+    s = list(result.s) if isinstance(result.s, tuple) else result.s
+    assert (result.certified, result.guarantee, s) == (
+        facts["certified"],
+        facts["guarantee"],
+        facts["s"],
+    )
+    for found, expected in (
+        (result.objective, facts["objective"]),
+        (result.value("x[0]"), facts["x"]),
+    ):
+        assert found == (None if expected is None else pytest.approx(expected, rel=1e-5, abs=1e-6))
+    estimates = {name: line.estimate for name, line in result.constraints.items()}
+    assert estimates == pytest.approx(facts["estimates"], abs=1e-5)
+
+
+@pytest.mark.parametrize("name", [name for name in FACTS if name.startswith(("result", "error"))])
+def test_every_kind_of_result_opens_whole(name):
+    stored, facts = opened(name), FACTS[name]
+    result = stored.result if name == "error" else stored
+    for copy in (result, pickle.loads(pickle.dumps(result))):
+        assert_same_answer(copy, facts)
+        for field in ("method", "validator", "reason", "choice", "notes"):
+            assert getattr(copy, field) == facts[field]
+        assert [candidate.status for candidate in copy.path] == facts["statuses"]
+        assert [candidate.objective for candidate in copy.path] == facts["objectives"]
+        assert [other.method for other in copy.alternatives] == facts["alternatives"]
+        assert len(copy.holdout_rows) == facts["held_out"]
+    assert str(result).startswith("Certified" if facts["certified"] else "NOT certified")
+    assert result.to_frame().chosen.sum() == (facts["s"] is not None)
+    pyplot.close(result.plot())
+    confidence = 0.975 if facts["alternatives"] else 0.95
+    again = solpath.validate(result.path, confidence=confidence, if_uncertified="return")
+    assert again.certified == result.certified and (not again.certified or again.s == result.s)
+
+
+def test_a_stored_path_can_be_validated():
+    assert_same_answer(solpath.validate(opened("path")), FACTS["path"])
+
+
+def test_a_stored_model_can_be_solved():
+    result = solpath.solve(opened("model"), "cvar", mesh=[0.3, 0.9, 1], holdout=range(40, 80))
+    assert_same_answer(result, FACTS["model"])
+
+
+@pytest.mark.parametrize("name", [name for name in FACTS if name.startswith("transformed")])
+def test_a_stored_transformed_model_can_be_traced(name):
+    m = opened(name)
+    path = solpath.trace(m, FACTS[name]["mesh"])
+    assert_same_answer(solpath.validate(path, if_uncertified="most_conservative"), FACTS[name])
+    m.xi.set_data(2 * m.xi.data)
+    with pytest.raises(solpath.ModelError, match="'xi' has changed since the transformation"):
+        solpath.trace(m, FACTS[name]["mesh"])
+
+
+def test_stored_studies_open_and_resume(tmp_path):
+    stored = opened("study")
+    for name, figures in FACTS["study"].items():
+        assert stored.summary()[name] == pytest.approx(figures, nan_ok=True)
+    assert "3 replications" in str(stored) and len(stored.to_frame(records=True)) == 9
+    columns = [opened("procedure"), solpath.Procedure("budget"), solpath.baselines.scenario]
+    resumed = solpath.study(
+        lambda data: knapsack(data, probability=0.8),
+        dict(zip(stored.procedures, columns)),
+        sampler=lambda rng, n: 0.3 + rng.normal(size=(n, 3)),
+        n_rows=80,
+        truth=2000,
+        replications=4,
+        executor="serial",
+        checkpoint=shutil.copy(RELEASE / "study.jsonl", tmp_path),
+    )
+    assert resumed.records[:9] == stored.records and len(resumed.records) == 12
+
+
+def test_stored_baselines_and_selections_open():
+    baseline = opened("baseline")
+    assert {name: getattr(baseline, name) for name in FACTS["baseline"]} == FACTS["baseline"]
+    assert opened("selection").index == FACTS["selection"]["index"]
+
+
+def assert_still_takes(function, released):
+    """Arguments may be added at the end, with a default."""
+    now = inspect.signature(function).parameters
+    for position, (name, kind, default) in enumerate(released):
+        assert now[name].kind.name == kind
+        assert kind == "KEYWORD_ONLY" or list(now).index(name) == position
+        assert default is None or repr(now[name].default) == default
+    added = set(now) - {name for name, _, _ in released}
+    assert all(now[name].default is not inspect.Parameter.empty for name in added)
+
+
+@pytest.mark.parametrize("name", INTERFACE["names"])
+def test_released_names_keep_their_arguments(name):
+    found = operator.attrgetter(name)(solpath)
+    assert name.partition(".")[0] in solpath.__all__
+    if INTERFACE["names"][name] is not None:
+        assert_still_takes(found, INTERFACE["names"][name])
+
+
+@pytest.mark.parametrize("name", INTERFACE["families"])
+def test_released_families_keep_their_options(name):
+    assert pyo.TransformationFactory(f"solpath.{name}") is not None
+    assert_still_takes(FAMILIES[name], INTERFACE["families"][name])
+
+
+@pytest.mark.parametrize("name", INTERFACE["fields"])
+def test_released_records_keep_their_fields(name):
+    fields = [field.name for field in dataclasses.fields(operator.attrgetter(name)(solpath))]
+    assert set(INTERFACE["fields"][name]) <= set(fields)
