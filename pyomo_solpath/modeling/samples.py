@@ -4,13 +4,20 @@ from __future__ import annotations
 
 import decimal
 import numbers
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from pyomo_solpath.errors import DataError
+from pyomo_solpath.modeling.containers import (
+    LabelledColumns,
+    Layout,
+    Unreadable,
+    labelled_columns,
+    row_labels_of,
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,32 +31,18 @@ class Samples:
         return self
 
 
-def read_samples(data: Any, owner: str, keys: list[Any], shape: tuple[int, ...] | None) -> Samples:
-    """``keys`` is [None] for a scalar. ``shape`` is None if the index has no order."""
-    reader = _Reader(f"UncertainParam '{owner}'", keys)
-    if _is_pandas(data) and data.ndim == 1 and keys != [None]:
-        data = _spread_series(data, keys)
-    if hasattr(data, "columns"):
-        samples = reader.from_frame(data)
-    elif isinstance(data, Mapping):
-        samples = reader.from_labelled(list(data), list(data.values()).__getitem__)
+def read_samples(data: Any, owner: str, layout: Layout) -> Samples:
+    reader = _Reader(f"UncertainParam '{owner}'", layout.keys)
+    try:
+        labelled = labelled_columns(data, layout)
+    except Unreadable as cause:
+        raise reader.error(str(cause)) from None
+    if labelled is None:
+        samples = reader.from_array(data, layout.shape)
     else:
-        samples = reader.from_array(data, shape)
+        samples = reader.from_labelled(labelled)
     samples.values.flags.writeable = False
     return samples
-
-
-def _is_pandas(data: Any) -> bool:
-    return hasattr(data, "iloc")
-
-
-def _spread_series(series: Any, keys: list[Any]) -> Any:
-    """A Series for an indexed component: long form, or one sequence for each label."""
-    if len(series) and np.ndim(series.iloc[0]) > 0 and series.index.is_unique:
-        return dict(series.items())
-    if series.index.nlevels > 1 and series.index.is_unique:
-        return series.unstack(list(range(1, series.index.nlevels)), sort=False)
-    return series.to_frame(keys[0]) if len(keys) == 1 else series
 
 
 @dataclass
@@ -60,29 +53,17 @@ class _Reader:
     def error(self, cause: str) -> DataError:
         return DataError(f"{self.owner}: {cause}")
 
-    def from_frame(self, frame: Any) -> Samples:
-        labels = list(frame.columns)
-        if not _is_pandas(frame):
-            return self.from_labelled(labels, lambda j: frame[labels[j]])
-        if not set(self.keys) <= set(labels) and all(key in frame.index for key in self.keys):
-            labelled_rows = type(frame.index).__name__ != "RangeIndex"
-            if labelled_rows or len(frame) == len(self.keys):
-                raise self.error(
-                    "its labels are missing from the columns but are in the row index, so the "
-                    "data looks transposed. Pass data.T, with one row for each sample."
-                )
-        return self.from_labelled(labels, lambda j: frame.iloc[:, j])
-
-    def from_labelled(self, labels: list[Any], column_at: Any) -> Samples:
-        columns = [column_at(position) for position in self._locate(labels)]
-        indexed = [(key, c.index) for key, c in zip(self.keys, columns) if _is_pandas(c)]
+    def from_labelled(self, table: LabelledColumns) -> Samples:
+        columns = [table.column_at(position) for position in self._locate(table.labels)]
+        indices = zip(self.keys, map(row_labels_of, columns))
+        indexed = [(key, index) for key, index in indices if index is not None]
         for key, index in indexed[1:]:
             if not index.equals(indexed[0][1]):
                 raise self.error(
                     f"the row indices of columns {indexed[0][0]!r} and {key!r} disagree. Align "
                     "them first, so that each row is one joint observation."
                 )
-        row_labels = indexed[0][1] if indexed else None
+        row_labels = indexed[0][1] if indexed else table.row_labels
         arrays = [self._array(column) for column in columns]
         for key, array in zip(self.keys, arrays):
             if array.ndim != 1:
@@ -117,7 +98,7 @@ class _Reader:
             raise self.error(
                 f"the data is missing the labels {missing[:5]}; it has {labels[:5]}"
                 f"{' and more' if len(labels) > 5 else ''}. Rename the columns to match the index "
-                "set, or pass an array to match by position."
+                "set, pivot a long table, or pass an array to match by position."
             )
         for key, place in zip(self.keys, places):
             if len(place) > 1:
@@ -146,7 +127,7 @@ class _Reader:
                 + " the samples on axis 0, with one column for each index."
             )
         array = array.reshape(len(array), width)
-        row_labels = data.index if _is_pandas(data) else None
+        row_labels = row_labels_of(data)
         if array.dtype.kind in "biuf":
             values = np.array(array, dtype=float, order="C")
         else:

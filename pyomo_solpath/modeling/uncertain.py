@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import inspect
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ from pyomo.core.base.indexed_component import IndexedComponent_NDArrayMixin
 from pyomo.core.expr.numvalue import NumericValue
 
 from pyomo_solpath.errors import DataError, ModelError
+from pyomo_solpath.modeling.containers import Layout
 from pyomo_solpath.modeling.pyomo_bases import ComponentBase, EntryBase, has_order, is_scalar_index
 from pyomo_solpath.modeling.samples import Samples, read_samples
 
@@ -61,8 +63,9 @@ class UncertainParam(ComponentBase, IndexedComponent_NDArrayMixin):
     """A random quantity known through samples.
 
     Row i of every UncertainParam in a model is one joint observation. ``data`` is an array with
-    samples on axis 0 (matched by position), a DataFrame or Series (matched by label), a dict from
-    index to samples, or a function of the parent block that returns one of these. It is copied.
+    samples on axis 0, which is matched by position; or it has labels, and is matched by those: a
+    pandas, polars or Arrow table, a Series in long form, an xarray, a dict from index to samples,
+    or a list of dicts or Series. A function of the parent block may return it. It is copied.
     """
 
     def __new__(cls, *sets: Any, **keywords: Any) -> Any:
@@ -83,7 +86,9 @@ class UncertainParam(ComponentBase, IndexedComponent_NDArrayMixin):
         if self._rule is not None and source is None:
             source = {key: self._call_rule(key) for key in self.index_set()}
         elif callable(source):
-            source = source(self.parent_block())
+            source = (
+                self._call(source, self.parent_block()) if _takes(source, 1) else self._call(source)
+            )
         if source is None:
             raise DataError(f"UncertainParam '{self.name}' has no samples. Pass them as data=.")
         keys = list(self.index_set())
@@ -94,7 +99,15 @@ class UncertainParam(ComponentBase, IndexedComponent_NDArrayMixin):
 
     def _call_rule(self, key: Any) -> Any:
         index = () if key is None else key if isinstance(key, tuple) else (key,)
-        return self._rule(self.parent_block(), *index)
+        return self._call(self._rule, self.parent_block(), *index)
+
+    def _call(self, function: Any, *arguments: Any) -> Any:
+        if not _takes(function, len(arguments)):
+            raise DataError(
+                f"UncertainParam '{self.name}' cannot call {function!r}. A function given as "
+                "data= takes the parent block or nothing, and a rule= the block and the index."
+            )
+        return function(*arguments)
 
     def set_data(self, data: Any) -> None:
         """Replace the samples, as in a rolling horizon. Bad data leaves the old ones in place."""
@@ -110,11 +123,10 @@ class UncertainParam(ComponentBase, IndexedComponent_NDArrayMixin):
                 f"The index set of UncertainParam '{self.name}' has changed since it was "
                 "declared. Declare a new UncertainParam, and the constraints that use it."
             )
-        shape: tuple[int, ...] | None = ()
-        if self.is_indexed():
-            factors = list(index.subsets(expand_all_set_operators=False))
-            shape = tuple(map(len, factors)) if all(map(has_order, factors)) else None
-        self.samples = read_samples(data, self.name, keys, shape)
+        factors = list(index.subsets(expand_all_set_operators=False)) if self.is_indexed() else []
+        shape = tuple(map(len, factors)) if all(map(has_order, factors)) else None
+        names = tuple(f.local_name for f in factors if f.parent_block() is not None)
+        self.samples = read_samples(data, self.name, Layout(keys, shape, names))
 
     @property
     def data(self) -> np.ndarray:
@@ -135,6 +147,17 @@ class UncertainParam(ComponentBase, IndexedComponent_NDArrayMixin):
 
         header = [("Size", len(self)), ("Index", index), ("Samples", len(self.samples.values))]
         return header, self.items, ("Min", "Max"), cells
+
+
+def _takes(function: Any, count: int) -> bool:
+    """Whether it can be called with this many arguments, as far as its signature shows."""
+    try:
+        inspect.signature(function).bind(*range(count))
+    except TypeError:
+        return False
+    except ValueError:
+        pass
+    return True
 
 
 class ScalarUncertainParam(UncertainParamData, UncertainParam):

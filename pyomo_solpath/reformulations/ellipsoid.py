@@ -8,7 +8,7 @@ from pyomo_solpath import _checks
 from pyomo_solpath.errors import OptionError
 from pyomo_solpath.modeling.rows import Rows, add_to
 from pyomo_solpath.reformulations import estimators, in_step
-from pyomo_solpath.reformulations.entries import entry_array
+from pyomo_solpath.reformulations.entries import by_label, entry_array
 from pyomo_solpath.reformulations.event import AffineRow, TrainingEvent
 from pyomo_solpath.reformulations.family import BuiltinFamily, Draft
 from pyomo_solpath.reformulations.norms import norm
@@ -57,6 +57,8 @@ class Ellipsoid(BuiltinFamily):
         self.radii = in_step.Radii(training)
         self.s_range = ParameterRange(self.radii.knots(), extends="bolder" if self.extend else None)
         self.error = in_step.quantile_error(max(training.risks(), default=0.1))
+        self.mean = by_label(self.mean, "mean", training.problem.params)
+        self.covariance = by_label(self.covariance, "covariance", training.problem.params, (0, 1))
         self.width = training.problem.table.n_columns
         self.moments: dict[bytes, tuple[np.ndarray, np.ndarray]] = {}
 

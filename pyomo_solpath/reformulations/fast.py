@@ -1,7 +1,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -127,7 +127,7 @@ def _entries(key: Any, given: Any, training: Training) -> Iterator[tuple[Any, An
         raise OptionError(f"Option 'safe_point' names '{name}', which is no Var of the model.")
     if not variable.is_indexed():
         yield variable, given
-    elif isinstance(given, Mapping):
+    elif hasattr(given, "keys"):
         yield from ((variable[index], given[index]) for index in variable if index in given)
     else:
         yield from _spread(list(variable.values()), given, f"Var '{name}'")

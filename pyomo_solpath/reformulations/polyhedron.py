@@ -7,7 +7,7 @@ import numpy as np
 
 from pyomo_solpath.errors import OptionError
 from pyomo_solpath.modeling.rows import Rows, add_to
-from pyomo_solpath.reformulations.entries import entry_array
+from pyomo_solpath.reformulations.entries import by_label, entry_array
 from pyomo_solpath.reformulations.estimators import deviations
 from pyomo_solpath.reformulations.event import TrainingEvent
 from pyomo_solpath.reformulations.family import BuiltinFamily
@@ -45,6 +45,7 @@ class Polyhedron(BuiltinFamily):
 
     def _prepare(self, training: Training) -> None:
         self.radii = Radii(training)
+        self.W = by_label(self.W, "W", training.problem.params)
         self.faces = None
         knots = self.radii.knots()
         if any(option is not None for option in (self.W, self.z, self.e)):

@@ -12,7 +12,7 @@ from pyomo_solpath.modeling.rows import Rows, add_to, new_variables
 from pyomo_solpath.modeling.tape import value_of
 from pyomo_solpath.modeling.vector import Vector
 from pyomo_solpath.reformulations.big_m import Excuses, checked_big_m
-from pyomo_solpath.reformulations.entries import entry_array
+from pyomo_solpath.reformulations.entries import by_label, entry_array
 from pyomo_solpath.reformulations.estimators import deviations
 from pyomo_solpath.reformulations.event import AffineRow, TrainingEvent
 from pyomo_solpath.reformulations.family import BuiltinFamily
@@ -77,9 +77,10 @@ class Wasserstein(BuiltinFamily):
 
     def _prepare(self, training: Training) -> None:
         table = training.problem.table
+        ends = [by_label(end, "support", training.problem.params) for end in self.support]
         self.lower, self.upper = (
             entry_array(far if end is None else end, "support", (table.n_columns,), finite=False)
-            for end, far in zip(self.support, (-math.inf, math.inf))
+            for end, far in zip(ends, (-math.inf, math.inf))
         )
         for event in training.events:
             self._check_support(training, event)

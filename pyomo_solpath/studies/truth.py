@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from pyomo_solpath.errors import DataError, OptionError
+from pyomo_solpath.modeling.containers import take_rows
 from pyomo_solpath.modeling.problem import Event
 from pyomo_solpath.reformulations.training import Training
 from pyomo_solpath.reformulations.transformation import read_untransformed
@@ -27,21 +28,13 @@ class Resampler:
         self.size = sizes.pop()
 
     def __call__(self, rng: np.random.Generator, n_rows: int) -> Any:
-        return _take(self.data, rng.integers(self.size, size=n_rows))
+        return take_rows(self.data, rng.integers(self.size, size=n_rows))
 
 
 def _sizes(data: Any) -> list[int]:
     if isinstance(data, Mapping):
         return [size for part in data.values() for size in _sizes(part)]
     return [len(data)]
-
-
-def _take(data: Any, rows: np.ndarray) -> Any:
-    if isinstance(data, Mapping):
-        return {key: _take(part, rows) for key, part in data.items()}
-    if hasattr(data, "iloc"):
-        return data.iloc[rows].reset_index(drop=True)
-    return (data if hasattr(data, "columns") else np.asarray(data))[rows]
 
 
 class Population:

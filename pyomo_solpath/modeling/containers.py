@@ -1,0 +1,257 @@
+"""Finds the labels in the containers that hold samples, without importing their libraries."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+
+class Unreadable(Exception):
+    """Carries the cause and the remedy. The caller knows which component they concern."""
+
+
+@dataclass(frozen=True)
+class Layout:
+    """What the samples must be matched to."""
+
+    keys: list[Any]
+    """[None] for a scalar."""
+    shape: tuple[int, ...] | None
+    """The sizes of the index sets, or None if they have no order."""
+    set_names: tuple[str, ...] = ()
+
+    @property
+    def is_scalar(self) -> bool:
+        return self.keys == [None]
+
+
+@dataclass(frozen=True)
+class LabelledColumns:
+    labels: list[Any]
+    column_at: Callable[[int], Any]
+    row_labels: Any = None
+
+
+def row_labels_of(data: Any) -> Any:
+    """The pandas Index along axis 0, if there is one."""
+    if _is_xarray(data):
+        return data.indexes.get(data.dims[0]) if data.dims else None
+    return data.index if _is_pandas(data) else None
+
+
+def take_rows(data: Any, rows: np.ndarray) -> Any:
+    """Some rows, perhaps repeated, that keep the labels of the columns and lose their own."""
+    if isinstance(data, Mapping):
+        return {key: take_rows(part, rows) for key, part in data.items()}
+    if _is_pandas(data):
+        return data.iloc[rows].reset_index(drop=True)
+    if _is_xarray(data):
+        return data[rows].drop_vars(data.dims[0], errors="ignore")
+    if hasattr(data, "column_names"):
+        return data.take(rows)
+    if isinstance(data, Sequence) and _has_records(data):
+        return [data[row] for row in rows]
+    return (data if hasattr(data, "to_frame") or hasattr(data, "columns") else np.asarray(data))[
+        rows
+    ]
+
+
+def labelled_columns(data: Any, layout: Layout) -> LabelledColumns | None:
+    """None only if nothing in ``data`` says which column is which."""
+    if _is_xarray(data):
+        return _from_xarray(data, layout)
+    if isinstance(data, Mapping):
+        return LabelledColumns(list(data), list(data.values()).__getitem__)
+    if _is_pandas(data):
+        return _from_series(data, layout) if data.ndim == 1 else _from_pandas(data, layout)
+    if hasattr(data, "collect"):
+        raise Unreadable("the data is a lazy frame. Pass data.collect().")
+    if hasattr(getattr(data, "dtype", None), "to_schema"):  # a polars Series of structs
+        data = data.struct.unnest()
+    names = (
+        getattr(data, "column_names", None)  # pyarrow
+        or getattr(getattr(data, "dtype", None), "names", None)  # a structured array
+        or getattr(data, "columns", None)  # polars
+    )
+    if names is not None:
+        return LabelledColumns(list(names), lambda j: data[names[j]])
+    is_objects = isinstance(data, np.ndarray) and data.dtype == object and data.ndim == 1
+    is_list = is_objects or isinstance(data, Sequence)
+    return _from_records(data, layout) if is_list and _has_records(data) else None
+
+
+def _is_pandas(data: Any) -> bool:
+    return hasattr(type(data), "iloc")
+
+
+def _is_xarray(data: Any) -> bool:
+    return hasattr(type(data), "coords") and not isinstance(data, Mapping)
+
+
+def _has_keys(labels: Any, keys: Any) -> bool:
+    known = set(labels)
+    return all(key in known or str(key) in known for key in keys)
+
+
+def _flat(parts: Any) -> Any:
+    """Labels from several axes as one index, the way Pyomo flattens them."""
+    flat = tuple(x for part in parts for x in (part if isinstance(part, tuple) else (part,)))
+    return flat[0] if len(flat) == 1 else flat
+
+
+def _from_pandas(frame: Any, layout: Layout) -> LabelledColumns:
+    columns = frame.columns
+    if columns.nlevels > 1 and sorted(map(str, columns.names)) == sorted(layout.set_names):
+        columns = columns.reorder_levels(list(layout.set_names))
+    if not set(layout.keys) <= set(columns) and all(key in frame.index for key in layout.keys):
+        labelled_rows = type(frame.index).__name__ != "RangeIndex"
+        if labelled_rows or len(frame) == len(layout.keys):
+            raise Unreadable(
+                "its labels are missing from the columns but are in the row index, so the "
+                "data looks transposed. Pass data.T, with one row for each sample."
+            )
+    return LabelledColumns(list(columns), lambda j: frame.iloc[:, j])
+
+
+def _from_series(series: Any, layout: Layout) -> LabelledColumns | None:
+    """One record for each row, one sequence for each label, or long form."""
+    if layout.is_scalar or not len(series):
+        return None
+    if np.ndim(series.iloc[0]) > 0 and _has_keys(series.index, layout.keys):
+        return LabelledColumns(list(series.index), series.iloc.__getitem__)
+    if series.dtype == object and _has_records(series.tolist()):
+        return _from_records(series.tolist(), layout, series.index)
+    if series.index.nlevels > 1:
+        return _from_long_form(series, layout)
+    return LabelledColumns(layout.keys, lambda _: series) if len(layout.keys) == 1 else None
+
+
+def _from_long_form(series: Any, layout: Layout) -> LabelledColumns:
+    # Not Series.unstack, which mislabels values on pandas 2.1 to 2.3 unless it may sort.
+    index = series.index
+    if not index.is_unique:
+        raise Unreadable(
+            f"the data has two values labelled {index[index.duplicated()][0]!r}. Keep one."
+        )
+    levels = [index.unique(level).tolist() for level in range(index.nlevels)]
+    axes = _key_axes(levels, list(index.names), layout)
+    row_of, row_labels = index.droplevel(axes).factorize()
+    parts = zip(*(index.get_level_values(axis).tolist() for axis in axes))
+    labels: dict[Any, int] = {}
+    column_of = [labels.setdefault(label, len(labels)) for label in map(_flat, parts)]
+    cells = np.asarray(series)
+    kind = float if cells.dtype.kind in "biuf" else object
+    table = np.full((len(labels), len(row_labels)), np.nan, dtype=kind)
+    table[column_of, row_of] = cells
+    return LabelledColumns(list(labels), table.__getitem__, row_labels)
+
+
+def _axis_labels(array: Any, dim: Any) -> list[Any] | None:
+    if dim in array.indexes:
+        return list(array.indexes[dim])
+    along = (coordinate for coordinate in array.coords.values() if coordinate.dims == (dim,))
+    return next((coordinate.values.tolist() for coordinate in along), None)
+
+
+def _from_xarray(array: Any, layout: Layout) -> LabelledColumns | None:
+    if layout.is_scalar or array.ndim < 2:
+        return None
+    levels = [_axis_labels(array, dim) for dim in array.dims]
+    if not any(levels[1:]) and not _has_keys(levels[0] or (), layout.keys):
+        named = tuple(dim for dim in array.dims if dim in layout.set_names)
+        if named and array.dims[1:] != layout.set_names and set(named) == set(layout.set_names):
+            raise Unreadable(
+                f"the dimensions {array.dims} have no coordinates and are not in the order of "
+                f"its index sets. Transpose them to (samples, {', '.join(layout.set_names)})."
+            )
+        return None
+    axes = _key_axes([level or [] for level in levels], list(array.dims), layout)
+    others = [axis for axis in range(array.ndim) if axis not in axes]
+    if len(others) > 1:
+        raise Unreadable(
+            f"the dimensions {[array.dims[axis] for axis in others]} are left over for the "
+            "samples. Select or stack them, so that one remains."
+        )
+    labels = list(map(_flat, itertools.product(*(levels[axis] or [] for axis in axes))))
+    table = np.asarray(array).transpose([*axes, *others]).reshape(len(labels), -1)
+    return LabelledColumns(labels, table.__getitem__, array.indexes.get(array.dims[others[0]]))
+
+
+def _key_axes(levels: list[list[Any]], names: list[Any], layout: Layout) -> list[int]:
+    """The axes that hold the index, in its order. At least one is left for the samples."""
+    keys = [key if isinstance(key, tuple) else (key,) for key in layout.keys]
+    widths = [len(level[0]) if level and isinstance(level[0], tuple) else 1 for level in levels]
+
+    def spare_labels(axes: tuple[int, ...]) -> int | None:
+        if sum(widths[axis] for axis in axes) != len(keys[0]):
+            return None
+        spare = 0
+        for axis, stop in zip(axes, itertools.accumulate(widths[axis] for axis in axes)):
+            wanted = {_flat(key[stop - widths[axis] : stop]) for key in keys}
+            if not _has_keys(levels[axis], wanted):
+                return None
+            spare += len(levels[axis]) - len(wanted)
+        return spare
+
+    # Whole numbers can label the samples and the index alike. Names decide, then the closest
+    # fit, then the convention that the samples come first.
+    fits = [
+        (tuple(names[axis] for axis in axes) != layout.set_names, spare, -min(axes), axes)
+        for count in range(1, len(levels))
+        for axes in itertools.permutations(range(len(levels)), count)
+        if (spare := spare_labels(axes)) is not None
+    ]
+    if not fits:
+        found = ", ".join(f"{name!r} has {level[:3]}" for name, level in zip(names, levels))
+        raise Unreadable(
+            f"the data is missing some of the labels {layout.keys[:5]} on every axis ({found}). "
+            "Rename them to match the index set, or pass an array to match by position."
+        )
+    return list(min(fits)[-1])
+
+
+def _is_record(kind: type) -> bool:
+    marks = ("_fields", "iloc", "coords", "columns")
+    return issubclass(kind, Mapping | np.void) or any(hasattr(kind, mark) for mark in marks)
+
+
+def _has_records(rows: Any) -> bool:
+    return any(map(_is_record, set(map(type, rows))))
+
+
+def _cells(row: Any) -> list[tuple[Any, Any]] | None:
+    """The labels and values of one sample, or None if it has no labels."""
+    if isinstance(row, Mapping):
+        return list(row.items())
+    if _is_xarray(row):
+        levels = [_axis_labels(row, dim) for dim in row.dims]
+        if not any(levels):
+            return None
+        labels = itertools.product(*(level or range(n) for level, n in zip(levels, row.shape)))
+        return list(zip(map(_flat, labels), np.ravel(row)))
+    if _is_pandas(row):
+        return list(zip(map(_flat, itertools.product(*row.axes)), np.ravel(row)))
+    if hasattr(row, "columns"):
+        raise Unreadable("the data is a list of tables. Concatenate them into one.")
+    names = getattr(row, "_fields", None) or getattr(getattr(row, "dtype", None), "names", None)
+    return None if names is None else list(zip(names, row))
+
+
+def _from_records(rows: Any, layout: Layout, row_labels: Any = None) -> LabelledColumns | None:
+    cells = [_cells(row) for row in rows]
+    # The default index of a Series counts positions, and labels nothing.
+    counted = all(own is None or [k for k, _ in own] == list(range(len(own))) for own in cells)
+    if counted and not _has_keys(range(len(cells[0] or ())), layout.keys):
+        return None
+    records = []
+    for i, own in enumerate(cells):
+        if own is None or len(dict(own)) < len(own):
+            fault = "no labels, though other rows do" if own is None else "a label twice"
+            raise Unreadable(f"row {i} has {fault}. Give every row each label once.")
+        records.append(dict(own))
+    labels = list(dict.fromkeys(label for record in records for label in record))
+    return LabelledColumns(labels, lambda j: [r.get(labels[j]) for r in records], row_labels)
