@@ -1,4 +1,4 @@
-"""Divides the rows between training and validation, without looking at their values."""
+"""Divides the rows between training and validation, at random."""
 
 from __future__ import annotations
 
@@ -41,7 +41,8 @@ def split_rows(
                 "holdout must be None, a fraction strictly between 0 and 1, or a list of row "
                 f"positions, not {holdout!r}."
             )
-        training = np.random.default_rng(standard.seed).permutation(n)[size:]
+        key = problem.table.shuffle_key(event.columns for event in problem.events)
+        training = np.random.default_rng([standard.seed, key]).permutation(n)[size:]
         held_out = _checks.other_rows(training, n)
     else:
         held_out = _checks.positions(holdout, n, "holdout")

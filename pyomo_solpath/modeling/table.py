@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from pyomo_solpath.errors import DataError
+from pyomo_solpath.modeling.shuffle import shuffle_key
 from pyomo_solpath.modeling.uncertain import UncertainParamData
 
 
@@ -59,6 +60,11 @@ class SampleTable:
         if not parts:
             return np.empty((len(range(self.n_rows)[rows] if isinstance(rows, slice) else rows), 0))
         return parts[0] if len(parts) == 1 else np.hstack(parts)
+
+    def shuffle_key(self, columns: Iterable[np.ndarray]) -> int:
+        """For the columns in any of these arrays, so that unused data changes no answer."""
+        used = np.unique(np.concatenate([np.empty(0, dtype=np.intp), *columns]))
+        return shuffle_key(self.take(slice(None), column)[:, 0] for column in used[:, None])
 
     def owner_of(self, column: int) -> str:
         return self.names[int(np.searchsorted(self.starts, column, side="right")) - 1]

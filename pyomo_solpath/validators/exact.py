@@ -44,7 +44,7 @@ class Exact(Validator):
         if evidence.claim.is_chance:
             return binomial_bound(evidence.totals, evidence.n_rows, beta)
         width = evidence.high - evidence.low
-        # Shuffling makes the test indifferent to rows that were sorted.
+        # In sorted rows, the early ones would mislead the stakes.
         shuffled = np.random.default_rng(seed).permutation(evidence.values)
         scaled = np.clip((shuffled - evidence.low) / width, 0, 1)
         return evidence.low + width * betting_bound(scaled, beta)
@@ -60,8 +60,9 @@ def betting_bound(losses: np.ndarray, beta: float) -> np.ndarray:
     """Waudby-Smith and Ramdas's bound on the means of columns in [0, 1].
 
     A gambler stakes λᵢ, chosen from earlier rows only, on m - lossᵢ. If the mean is at least m, his
-    wealth is a supermartingale, and by Ville's inequality reaches 1/β with probability at most β.
-    The wealth grows with m, so bisection finds the least m that is refuted.
+    wealth is a supermartingale, and so ends at 1/β with probability at most β.
+    Only his final wealth counts, which the order of the rows hardly affects. It grows with m, so
+    bisection finds the least m that is refuted.
     """
     n, goal = len(losses), -math.log(beta)
     seen = np.arange(2, n + 2)[:, None]
@@ -73,6 +74,6 @@ def betting_bound(losses: np.ndarray, beta: float) -> np.ndarray:
     for _ in range(30):
         m = (low + high) / 2
         gains = np.minimum(stakes, _MOST_AT_STAKE / (1 - m)) * (m - losses)
-        refuted = np.cumsum(np.log1p(gains), axis=0).max(axis=0) >= goal
+        refuted = np.log1p(gains).sum(axis=0) >= goal
         low, high = np.where(refuted, low, m), np.where(refuted, m, high)
     return high
