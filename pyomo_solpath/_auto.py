@@ -23,6 +23,8 @@ from pyomo_solpath.solvers.outcome import ProblemClass
 _TAIL_ROWS_PER_DIRECTION = 3
 _MOST_SAMPLED_ROWS = 20_000
 _NOTABLE_SKEW = 1.0
+_MOST_DISCARDED, _MOST_VARIABLES = 1000, 200
+"""``discard`` solves the model a few times for each row that it removes."""
 _HANDICAP = 1.0
 """With few tail rows, cvar must win from this much further on the safe side."""
 SAFE_ENOUGH = 2.0
@@ -45,8 +47,9 @@ _ELLIPSOID = Choice(
 _CVAR = Choice("cvar", {}, "it takes any constraint and keeps the problem class")
 _SAA = Choice("saa", {}, "a margin on the sample mean keeps the problem class")
 _SHORTFALL = Choice(
-    "saa", {"margin": "inside"}, "a margin inside the maxima can reach past the training rows"
+    "saa", {"margin": "stretch"}, "a margin inside the maxima can reach past the training rows"
 )
+_DISCARD = Choice("discard", {}, "it can give up rows that no convex method leaves out")
 _VARIANCE = Choice(
     "divergence", {"phi": "chi2"}, "it favours decisions of low variance, which certify more easily"
 )
@@ -59,6 +62,20 @@ def expects_tail_fit(problem: Problem) -> bool:
         return not chance or any(split(g, problem.column_of).maxima for e in chance for g in e.rows)
     except NotAffine:
         return True
+
+
+def last_resorts(training: Training) -> list[Choice]:
+    """What to try when none of the ranked choices gets safe enough."""
+    is_small = len(training.required) <= _MOST_VARIABLES
+    is_small &= training.n * sum(training.risks()) <= _MOST_DISCARDED
+    return [_DISCARD] if is_small and all(event.is_chance for event in training.events) else []
+
+
+def shortcoming(choice: Choice, driver: Driver, otherwise: str) -> str:
+    """Why a family was passed over. A solver's failure is not held against it."""
+    if failure := driver.pilot().failure:
+        return f"solver '{driver.backend.name}' failed on '{choice.name}' ({failure})"
+    return otherwise
 
 
 def ranked_choices(
@@ -79,7 +96,7 @@ def ranked_choices(
     if not (is_open and (contested or _is_skewed(training))):
         return [first, second]
     sign = 1 if training.problem.objective.is_minimizing() else -1
-    costs = []
+    costs, excuses = [], []
     for choice, score in ((first, 0.0), (second, 0.0 if contested else _HANDICAP)):
         try:
             with applied(make_family(choice.name, choice.options), training, settings) as block:
@@ -92,13 +109,15 @@ def ranked_choices(
                     )
                     return [_CVAR, _ELLIPSOID] if swap else [first, second]
                 objective = driver.pilot().objective_at(score)
+                excuses.append(shortcoming(choice, driver, "") if objective is None else "")
         except UNSUITABLE:
             return [first, second]
         costs.append(math.inf if objective is None else sign * objective)
     if costs[1] < costs[0] and not math.isclose(*costs, rel_tol=1e-4):
         reason = f"it did better than '{first.name}' at equal estimated risk on the training rows"
-        return [replace(second, reason=reason), first]
-    return [replace(first, reason=f"'{second.name}' did no better on the training rows"), second]
+        return [replace(second, reason=excuses[0] or reason), first]
+    reason = f"'{second.name}' did no better on the training rows"
+    return [replace(first, reason=excuses[1] or reason), second]
 
 
 def _is_skewed(training: Training) -> bool:

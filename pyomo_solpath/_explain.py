@@ -23,6 +23,12 @@ from pyomo_solpath.reformulations.parameter import Extension
 from pyomo_solpath.solvers.outcome import Status
 from pyomo_solpath.validators.base import ASYMPTOTIC
 
+_TROUBLES = (Status.FAILED, Status.TIME_LIMIT)
+_NOT_OPTIMAL = {
+    Status.LOCALLY_OPTIMAL: "only locally optimal",
+    Status.FEASIBLE: "feasible but not proven optimal at its s",
+    Status.TIME_LIMIT: "the best found within the time limit",
+}
 _SERIAL_ROWS, _SERIAL_COLUMNS = 4000, 30
 _FALSE_ALARM, _NOTABLE_CORRELATION = 1e-4, 0.15
 
@@ -34,7 +40,10 @@ def explain_failure(result: Result) -> tuple[type[SolpathError], str]:
     proper = {candidate.status for candidate in path if not isinstance(candidate.s, Extension)}
     if result.constraints and proper != {Status.INFEASIBLE}:
         return NotCertifiedError, _why_none_passed(result, Status.INFEASIBLE in statuses)
-    local = " (as far as a local solver can tell)" * (path.problem_class == "nonlinear")
+    # An infeasible s rules out the safer ones, but says nothing of a bolder one that failed.
+    from_boldest = (path[j].status for j in path._context.order[::-1])
+    decisive = next((s for s in from_boldest if s is Status.INFEASIBLE or s in _TROUBLES), None)
+    local = _as_far_as_known(result)
     if path._context.infeasible_by_itself:
         return InfeasibleModelError, (
             f"The model is infeasible even without its declared constraints{local}. Check its "
@@ -45,7 +54,7 @@ def explain_failure(result: Result) -> tuple[type[SolpathError], str]:
             f"The objective is unbounded at every feasible s of '{path.method}'. Bound the "
             "variables, or add the constraints that limit them."
         )
-    if Status.INFEASIBLE in statuses:
+    if Status.INFEASIBLE in statuses and decisive not in _TROUBLES:
         names = ", ".join(f"'{name}'" for name in _declared_names(path._context)[:5])
         return InfeasiblePathError, (
             f"The reformulation '{path.method}' is infeasible at every s that was solved{local}, "
@@ -59,12 +68,18 @@ def explain_failure(result: Result) -> tuple[type[SolpathError], str]:
     )
 
 
+def _as_far_as_known(result: Result) -> str:
+    is_local = result.path.problem_class == "nonlinear"
+    return " (as far as a local solver can tell)" if is_local else ""
+
+
 def _declared_names(context: Context) -> list[str]:
     return [evaluator.name for evaluator in context.evaluators] + context.certain
 
 
 def _why_none_passed(result: Result, safer_is_infeasible: bool) -> str:
-    safest = result.path[result._readings.tested[0]]
+    first = result._readings.tested[0]
+    safest = result.path[first]
     failing = [line for line in result.constraints.values() if not line.passed]
     line = failing[0]
     measure = "risk" if line.kind == "chance" else "mean"
@@ -79,6 +94,14 @@ def _why_none_passed(result: Result, safer_is_infeasible: bool) -> str:
     )
     if not np.isfinite(line.estimate):
         return text + "The constraint is undefined on some rows: correct them or the expression."
+    order = result.path._context.order
+    safer = [result.path[j] for j in order[: order.index(first)]] if first in order else []
+    if troubled := [candidate for candidate in safer if candidate.status in _TROUBLES]:
+        return text + (
+            f"Solver '{result.path.solver}' failed at {len(troubled)} safer values of s "
+            f"({troubled[-1].message.rstrip('.') or troubled[-1].status}). Try another solver, or "
+            "change solver_options."
+        )
     if (line.estimate < line.limit) == (line.sense == "<="):
         text += (
             "It may well be feasible, but the rows are too few to show it. Collect more, or try "
@@ -86,7 +109,8 @@ def _why_none_passed(result: Result, safer_is_infeasible: bool) -> str:
     else:
         text += "Try "
     if safer_is_infeasible:
-        text += "another method or a looser limit, as safer values of s are infeasible. "
+        local = _as_far_as_known(result)
+        text += f"another method or a looser limit, as safer values of s are infeasible{local}. "
     else:
         text += "a mesh with safer values of s, another method, or a looser limit. "
     return text + "A new attempt needs new held-out rows to keep the guarantee."
@@ -97,13 +121,10 @@ def notes_on(result: Result) -> Iterator[tuple[str, bool]]:
     path, passed = result.path, result._readings.passed
     yield from ((note, False) for note in path._context.notes)
     if result.candidate is not None and result.candidate.status is not Status.OPTIMAL:
-        local = result.candidate.status is Status.LOCALLY_OPTIMAL
-        kind = "only locally optimal" if local else "the best found within the time limit"
+        kind = _NOT_OPTIMAL[result.candidate.status]
         still = " It is still validly certified: the test is of feasibility." * result.certified
         yield f"The solution is {kind}, so a better one may exist.{still}", False
-    troubles = collections.Counter(
-        str(c.status) for c in path if c.status in (Status.FAILED, Status.TIME_LIMIT)
-    )
+    troubles = collections.Counter(str(c.status) for c in path if c.status in _TROUBLES)
     if troubles and result.constraints:
         counts = ", ".join(f"{count} {status}" for status, count in troubles.items())
         yield f"Some solves did not finish ({counts}); see result.path.", False
@@ -164,6 +185,6 @@ def _serial_correlation(context: Context) -> Iterator[str]:
         yield (
             f"The rows of '{context.table.owner_of(column)}' look serially correlated (lag-one "
             f"rank correlation {correlation:.2f}), but the guarantee assumes independent rows. "
-            "Thin the rows, or make each row a whole day or week. If they were merely sorted, a "
-            "random split is unaffected."
+            "Thin the rows, or make each row a whole day or week. Rows that were merely sorted "
+            "are safe with the random split of solve, but not with positions that you chose."
         )

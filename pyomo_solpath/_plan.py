@@ -75,23 +75,30 @@ class Plan:
         self, entry: tuple[Choice, Any], training: Training, progress: Progress
     ) -> Iterator[tuple[Driver, Choice]]:
         """A Driver with its path planned. The model is reformulated inside the block only."""
-        (wanted, mesh), settings = entry, self.settings
-        choices = [wanted]
+        wanted, mesh = entry
+        choices, spares = [wanted], []
         if wanted.name == AUTO:
             directions = freedom(training.problem)
-            choices = _auto.ranked_choices(training, directions, settings, progress, mesh is None)
-        errors: list[SolpathError] = []
-        too_bold: list[tuple[float, Choice]] = []
+            choices = _auto.ranked_choices(
+                training, directions, self.settings, progress, mesh is None
+            )
+            spares = _auto.last_resorts(training)
         is_final = len(choices) == 1 or mesh is not None
+        errors: list[SolpathError] = []
+        too_bold: list[tuple[float, Choice, str]] = []
         while choices or too_bold:
             if not choices:
-                closest = max(too_bold, key=lambda pair: pair[0])[1]
-                reason = "it came closest to being safe on the training rows"
-                choices, is_final = [replace(closest, reason=reason)], True
+                choices, spares = spares, []
+            if not choices:
+                closest = max(too_bold, key=lambda attempt: attempt[0])[1]
+                choices, is_final = (
+                    [replace(closest, reason=_closest_because(closest, too_bold))],
+                    True,
+                )
                 too_bold.clear()
             choice = choices.pop(0)
             with contextlib.ExitStack() as stack:
-                family = make_family(choice.name, choice.options)
+                family, settings = make_family(choice.name, choice.options), self.settings
                 try:
                     points = _points(family, training, mesh)
                     block = stack.enter_context(applied(family, training, settings))
@@ -105,15 +112,23 @@ class Plan:
                         raise
                     continue
                 if not is_final and driver.pilot().best_score < _auto.SAFE_ENOUGH:
-                    too_bold.append((driver.pilot().best_score, choice))
+                    why = f"'{choice.name}' did not get safe enough on the training rows"
+                    why = _auto.shortcoming(choice, driver, why)
+                    too_bold.append((driver.pilot().best_score, choice, why))
                     continue
-                for _, other in too_bold:
-                    reason = f"'{other.name}' did not get safe enough on the training rows"
-                    choice = replace(choice, reason=reason)
+                if too_bold:
+                    choice = replace(choice, reason=", and ".join(why for *_, why in too_bold))
                 driver.plan(points)
                 yield driver, choice
                 return
         raise errors[-1]
+
+
+def _closest_because(closest: Choice, attempts: list[tuple[float, Choice, str]]) -> str:
+    failures = [
+        why for _, other, why in attempts if other is not closest and why.startswith("solver")
+    ]
+    return ", and ".join(["it came closest to being safe on the training rows", *failures])
 
 
 def _points(family: Any, training: Training, mesh: Any) -> Any:

@@ -12,6 +12,7 @@ from pyomo_solpath._progress import Progress
 from pyomo_solpath._result import Result
 from pyomo_solpath._split import split_rows
 from pyomo_solpath._validate import IF_UNCERTIFIED, conclude, make_standard
+from pyomo_solpath.path.snapshot import Snapshot
 from pyomo_solpath.reformulations.training import Training
 from pyomo_solpath.reformulations.transformation import (
     SIZE_LIMIT,
@@ -81,6 +82,9 @@ def solve(
             hearing = Hearing(driver.path, standard, held_out, float(confidence))
             results.append(hearing.decide(if_uncertified, driver.as_wanted() if lazy else None))
             results[-1].choice = choice.reason
+    snapshot = Snapshot(training)
+    for each in results:
+        each.path._context.live = snapshot
     result = best_of(results)
     conclude(result, if_uncertified)
     return result

@@ -22,6 +22,7 @@ if TYPE_CHECKING:
 _CONDITIONS = {
     Status.OPTIMAL: TerminationCondition.optimal,
     Status.LOCALLY_OPTIMAL: TerminationCondition.locallyOptimal,
+    Status.FEASIBLE: TerminationCondition.feasible,
     Status.TIME_LIMIT: TerminationCondition.feasible,
 }
 
@@ -112,4 +113,7 @@ def _attach_solution(results: SolverResults, model: Any, candidate: Any) -> None
     for variable in model.component_data_objects(pyo.Var):
         if not variable.fixed and (number := candidate.value(variable)) is not None:
             solution.variable[variable.name] = {"Value": number}
+    for name, part, number in candidate._imported():
+        listing = solution.variable if part.ctype is pyo.Var else solution.constraint
+        listing.setdefault(part.name, {})[name[0].upper() + name[1:]] = number
     results.solution.insert(solution)

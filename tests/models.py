@@ -89,3 +89,17 @@ class Scripted:
         s = model.solpath.s.value
         self.calls.append(s)
         return self.script(s) or pyo.SolverFactory("highs").solve(model, **keywords)
+
+
+class Noisy(Scripted):
+    """Disturbs every value, as a solver with loose tolerances does."""
+
+    def __init__(self, size):
+        super().__init__()
+        self.size, self.rng = size, np.random.default_rng(0)
+
+    def solve(self, model, **keywords):
+        results = super().solve(model, **keywords)
+        for entry in results.solution(0).variable.values() if len(results.solution) else ():
+            entry["Value"] += self.size * self.rng.uniform(-1, 1)
+        return results

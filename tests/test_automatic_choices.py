@@ -86,7 +86,7 @@ def test_auto_follows_the_structure(monkeypatch):
     assert solpath.solve(knapsack()).method == "ellipsoid"
     assert solpath.solve(curved).method == "cvar"
     assert solpath.solve(knapsack(), solver="highs").method == "cvar"
-    assert solpath.solve(knapsack(kind="mean", within=pyo.Integers)).method == "saa"
+    assert solpath.solve(knapsack(kind="mean", within=pyo.Integers, limit=4)).method == "saa"
     assert solpath.solve(whole).path.solver == "scip_direct"
     monkeypatch.setattr(discovery, "installed", lambda package: False)
     assert solpath.solve(whole).path.solver == "highspy"
@@ -169,3 +169,66 @@ def test_an_asymptotic_validator_gets_as_many_rows_as_the_exact_one(validator):
 
     assert size(400, 0.9, validator) == pytest.approx(size(400, 0.9, "exact"), abs=15)
     assert size(100, 0.99, validator) == 80
+
+
+@pytest.mark.parametrize("limit", [0.05, 0.002])
+def test_auto_certifies_a_cvar_limit_where_cash_is_safe(limit):
+    for seed in range(10):
+        rng = np.random.default_rng(seed)
+        m = knapsack(
+            rng.normal(np.linspace(0.05, 0.12, 5), np.linspace(0.05, 0.25, 5), (200, 5)),
+            bounds=(0, 1),
+        )
+        m.del_component(m.fits)
+        m.tau, m.budget = pyo.Var(), pyo.Constraint(expr=sum(m.x.values()) <= 1)
+        tail = m.tau + solpath.maximum(0, -m.weight - m.tau) / 0.05
+        m.cvar = solpath.ExpectationConstraint(expr=tail <= limit)
+        m.gain.expr = m.weight
+        assert solpath.solve(m).objective > 0
+
+
+def test_stretching_multiplies_the_deviations_from_the_mean():
+    data = samples(40)
+    stretched = knapsack(data.mean(axis=0) + 1.6 * (data - data.mean(axis=0)), "shortfall")
+    (expected,) = solpath.trace(transformed(stretched, "saa"), [0])
+    (found,) = solpath.trace(
+        transformed(knapsack(data, "shortfall"), "saa", margin="stretch"), [0.3]
+    )
+    assert found.objective == pytest.approx(expected.objective)
+
+
+@pytest.mark.parametrize("rows", [300, 2000])
+@pytest.mark.parametrize("seed", range(4))
+def test_auto_certifies_a_band_around_the_large_mode(seed, rows):
+    rng = np.random.default_rng(seed)
+    m = stock(rng.normal(10 * (rng.random(rows) > 0.85), 0.3), bounds=(0, 1.5))
+    m.centre = pyo.Var(bounds=(-20, 20))
+    m.del_component(m.met)
+    m.band = solpath.JointChanceConstraint(
+        [1, -1], rule=lambda m, side: side * (m.demand - m.centre) <= m.x, probability=0.7
+    )
+    assert solpath.solve(m).certified and abs(m.centre.value) < m.x.value
+
+
+@pytest.mark.parametrize("order", ["ascending", "outside in"])
+def test_the_split_is_random_whatever_the_order_of_the_rows(order):
+    """One fixed permutation would hold out the same ranks in every data set."""
+    wrong, counts = 0, np.zeros(340)
+    for seed in range(200):
+        demand = np.sort(np.random.default_rng(seed).normal(100, 10, 340))
+        demand = demand if order == "ascending" else demand[np.argsort(-abs(demand - 100))]
+        m = stock(demand, probability=0.8)
+        result = solpath.solve(m, "box", mesh=np.linspace(0, 2.5, 40), if_uncertified="return")
+        wrong += result.certified and m.x.value < stats.norm.ppf(0.8, 100, 10)
+        counts[result.holdout_rows] += 1
+    assert stats.binom.sf(wrong - 1, 200, 0.05) > 0.001
+    assert counts.std() < 1.2 * np.sqrt(counts.mean() * (1 - counts.mean() / 200))
+
+
+def test_the_split_ignores_units_signs_and_the_order_of_the_columns():
+    def held(data):
+        return list(solpath.solve(knapsack(data), mesh=[9], if_uncertified="return").holdout_rows)
+
+    data = np.column_stack([samples(150, 2), np.random.default_rng(0).poisson(3, 150)])
+    assert held(data) == held(data[:, ::-1] * [0.1, -1e7, 3e-9]) == held(data + 1e6)
+    assert held(data) != held(samples(150, seed=1))

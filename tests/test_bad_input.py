@@ -6,6 +6,7 @@ import polars as pl
 import pyomo.environ as pyo
 import pytest
 from models import knapsack, printed, samples, stock, transformed
+from pyomo import kernel
 
 import pyomo_solpath as solpath
 from pyomo_solpath import DataError, ModelError, OptionError, UnsupportedError
@@ -265,3 +266,35 @@ def test_new_data_for_an_index_set_that_has_grown():
     m.i.add(2)
     with pytest.raises(DataError, match="index set of UncertainParam 'xi' has changed"):
         m.xi.set_data({1: [1, 2], 2: [3, 4]})
+
+
+@pytest.mark.parametrize(
+    "count", [lambda d, x: pyo.Expr_if(d > x, 1, 0), lambda d, x: pyo.ceil((d - x) / 9)]
+)
+def test_a_count_of_events_is_refused_and_not_called_infeasible(count):
+    m = knapsack()
+    m.rare = solpath.ExpectationConstraint(expr=sum(count(m.xi[j], m.x[j]) for j in m.x) <= 1)
+    refused(m, UnsupportedError, "'rare' holds the term .* ChanceConstraint")
+
+
+def test_kernel_models_are_refused():
+    m = kernel.block()
+    m.x = kernel.variable()
+    m.cost = kernel.objective(m.x)
+    for step in (
+        lambda: setattr(m, "demand", solpath.UncertainParam(data=[1, 2])),
+        lambda: setattr(m, "met", solpath.ChanceConstraint(expr=m.x >= 1, probability=0.9)),
+        lambda: solpath.solve(m),
+        lambda: solpath.trace(m),
+    ):
+        with pytest.raises(ModelError, match=r"pyomo\.kernel.*ConcreteModel"):
+            step()
+
+
+def test_a_function_with_the_wrong_arguments():
+    m = pyo.ConcreteModel()
+    m.plain = solpath.UncertainParam(data=lambda: [1, 2])
+    assert list(m.plain.data) == [1, 2]
+    for keywords in ({"data": lambda m, i: [1, 2]}, {"rule": lambda m: [1, 2]}):
+        with pytest.raises(DataError, match=r"'xi' cannot call .* takes the parent block"):
+            m.xi = solpath.UncertainParam([1], **keywords)

@@ -185,3 +185,26 @@ def test_create_using_leaves_the_original_alone():
     copy = pyo.TransformationFactory("solpath.ellipsoid").create_using(m, rows=range(60))
     assert printed(m) == before and copy.solpath.s.mutable
     assert objectives(solpath.trace(copy, [1.0]))[0] > 0
+
+
+@pytest.mark.parametrize("kind", ["CONSTRAINTS", "OBJECTIVES"])
+def test_templated_components_are_solved(kind, monkeypatch):
+    monkeypatch.setattr(f"pyomo.core.base.{kind.lower()[:-1]}.TEMPLATIZE_{kind}", True)
+    m = covering()
+    m.del_component(m.cost)
+    m.cost = pyo.Objective(rule=lambda m: sum(m.x[i] for i in m.i))
+    m.floor = pyo.Constraint(m.i, rule=lambda m, i: m.x[i] >= 5)
+    m.met = solpath.ChanceConstraint(m.i, rule=lambda m, i: m.xi[i] <= m.x[i], probability=0.9)
+    m.one = solpath.ChanceConstraint(rule=lambda m: m.xi[0] <= m.x[1], probability=0.9)
+    assert solpath.solve(m).objective == pytest.approx(15)
+
+
+def test_a_reference_to_a_declared_constraint_prints_but_is_not_solved(capsys):
+    m = stock(DATA[:, 0])
+    m.alias = pyo.Reference(m.met)
+    m.alias.pprint()
+    assert "demand  <=  x" in capsys.readouterr().out
+    m.display()
+    for read in (lambda: pyo.value(m.met.body), lambda: m.met.upper.is_constant(), m.met.has_ub):
+        with pytest.raises(solpath.ModelError, match="cannot be read as an ordinary"):
+            read()

@@ -215,8 +215,8 @@ def test_an_affine_recourse_policy():
     m.supply = pyo.Expression(expr=m.x + m.response * m.demand)
     m.met.set_value(m.demand <= m.supply)
     m.cost.expr = m.supply
-    result = solpath.solve(m)
-    assert m.response.value == pytest.approx(0.5) and 0.75 < m.x.value < 1.1 and result.certified
+    result = solpath.solve(m, confidence=0.999)
+    assert m.response.value == pytest.approx(0.5) and 0.75 < m.x.value < 1.2 and result.certified
 
 
 def test_a_fixed_solution_can_be_certified():

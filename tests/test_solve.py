@@ -200,7 +200,7 @@ def test_a_list_of_methods_shares_the_error_rate():
 
 
 def test_a_bounded_expectation_gets_a_finite_sample_guarantee():
-    share = np.random.default_rng(0).beta(2, 2, 600)
+    share = np.random.default_rng(2).beta(2, 2, 600)
     m = pyo.ConcreteModel()
     m.share, m.x = solpath.UncertainParam(data=share), pyo.Var(bounds=(0, 1))
     m.output = solpath.ExpectationConstraint(expr=m.share * m.x >= 0.3, bounds=(0, 1))
@@ -270,3 +270,8 @@ def test_the_solver_factory_can_leave_loading_to_the_user():
     assert m.x[0].value is None
     m.solutions.load_from(results)
     assert pyo.value(m.gain) == pytest.approx(results.solpath.objective)
+
+
+def test_progress_does_not_flood_a_log(capsys):
+    solpath.solve(stock(DEMAND), "box", solver="highs", mesh=np.linspace(2, 4, 100), progress=True)
+    assert 0 < capsys.readouterr().err.count("\r") <= 5

@@ -11,6 +11,7 @@ import pyomo.environ as pyo
 import pytest
 from matplotlib import pyplot
 from models import ROOT, knapsack
+from pyomo.version import version_info
 
 import pyomo_solpath as solpath
 from pyomo_solpath.reformulations.family import FAMILIES
@@ -18,6 +19,9 @@ from pyomo_solpath.reformulations.family import FAMILIES
 RELEASE = ROOT / "tests" / "stored" / "0.1.0"
 FACTS = json.loads((RELEASE / "expected.json").read_text(encoding="utf-8"))
 INTERFACE = json.loads((RELEASE / "interface.json").read_text(encoding="utf-8"))
+needs_their_pyomo = pytest.mark.skipif(
+    version_info < (6, 11), reason="Pyomo cannot open the pickles of a later Pyomo"
+)
 
 
 def test_a_stored_result_opens_whole():
@@ -72,11 +76,13 @@ def test_a_stored_path_can_be_validated():
     assert_same_answer(solpath.validate(opened("path")), FACTS["path"])
 
 
+@needs_their_pyomo
 def test_a_stored_model_can_be_solved():
     result = solpath.solve(opened("model"), "cvar", mesh=[0.3, 0.9, 1], holdout=range(40, 80))
     assert_same_answer(result, FACTS["model"])
 
 
+@needs_their_pyomo
 @pytest.mark.parametrize("name", [name for name in FACTS if name.startswith("transformed")])
 def test_a_stored_transformed_model_can_be_traced(name):
     m = opened(name)

@@ -20,6 +20,28 @@ from pyomo_solpath.modeling.pyomo_bases import (
 from pyomo_solpath.modeling.tape import value_of
 
 
+class _Withheld:
+    """A part of a declared constraint that prints, as a Reference needs, and raises if used."""
+
+    def __init__(self, entry: DeclaredData, text: str) -> None:
+        self._guard, self._text = entry.guard, text
+
+    def __str__(self) -> str:
+        return self._text
+
+    def is_numeric_type(self) -> bool:
+        return True
+
+    def __call__(self, exception: Any = True) -> None:
+        if exception:
+            self._guard()
+
+    def __getattr__(self, name: str) -> Any:
+        if not name.startswith("_"):
+            self._guard()
+        raise AttributeError(name)
+
+
 class DeclaredData(GuardedConstraintData):
     """One declared inequality. ``relation`` reads it; solvers cannot while it is active."""
 
@@ -32,6 +54,18 @@ class DeclaredData(GuardedConstraintData):
                 "constraint. Call solpath.solve(model), or apply a transformation such as "
                 "TransformationFactory('solpath.ellipsoid') before using another solver."
             )
+
+    @property
+    def lower(self) -> Any:
+        return _Withheld(self, "-") if self.active else super().lower
+
+    @property
+    def body(self) -> Any:
+        return _Withheld(self, str(self.relation)) if self.active else super().body
+
+    @property
+    def upper(self) -> Any:
+        return _Withheld(self, "-") if self.active else super().upper
 
     def set_value(self, expr: Any) -> None:
         component = self.parent_component()
@@ -90,6 +124,8 @@ class Declared(GuardedConstraint):
                     "Its probability or bounds must be known before solving: use a Param."
                 )
             return value_of(setting)
+        if hasattr(setting, "to_pandas"):
+            setting = setting.to_pandas()
         if hasattr(setting, "to_dict"):
             setting = setting.to_dict()
         if isinstance(setting, Mapping) or hasattr(setting, "is_indexed"):
@@ -108,6 +144,8 @@ class _Probabilistic(Declared):
     def probability_of(self, entry: Any) -> float:
         setting = self._setting(self.probability, entry)
         return _checks.probability(setting, f"The probability of {self.kind} '{entry.name}'")
+
+    promise = probability_of
 
     def terms(self, entry: Any) -> str:
         return f"P >= {self.probability_of(entry):g}"
@@ -155,6 +193,8 @@ class ExpectationConstraint(Declared):
         if isinstance(pair, tuple | list):
             pair = tuple(self._setting(end, entry) for end in pair)
         return _checks.number_pair(pair, f"The bounds of {self.kind} '{entry.name}'")
+
+    promise = bounds_of
 
     def terms(self, entry: Any) -> str:
         bounds = self.bounds_of(entry)

@@ -1,4 +1,8 @@
-"""Values of an event's rows over samples and candidate solutions, in NumPy."""
+"""Values of an event's inequalities over samples and candidate solutions, in NumPy.
+
+An inequality g ≤ 0 holds where g is finite and at most the round-off of its own terms. Solver
+noise needs no tolerance, because it is taken out of each solution first.
+"""
 
 from __future__ import annotations
 
@@ -9,23 +13,22 @@ from typing import Any
 import numpy as np
 
 from pyomo_solpath.modeling.affine import NotAffine, split
+from pyomo_solpath.modeling.functions import Functions
 from pyomo_solpath.modeling.problem import Event
 from pyomo_solpath.modeling.table import Columns
-from pyomo_solpath.modeling.tape import Tape, bounds_of
+from pyomo_solpath.modeling.tape import ROUND_OFF, Tape
 from pyomo_solpath.modeling.walk import Expr, uncertain_in
 
-RELATIVE_TOLERANCE = 1e-7
-"""A row holds if moving the continuous variables by this share could explain its excess..."""
-SPREAD_TOLERANCE = 1e-5
-"""...unless that is more than this share of its spread, so that an offset hides nothing."""
-_ROUND_OFF = 1e-14
+_NEGLIGIBLE = 1e-14
 _TAPE_CELLS = 4_000_000
 
 Values = Callable[[np.ndarray], np.ndarray]
 """From samples (rows × the event's columns) to a matrix of rows × candidates."""
 
 
-def _stack(items: list[Any], shape: tuple[int, ...]) -> np.ndarray:
+def _stack(items: Any, shape: tuple[int, ...]) -> np.ndarray:
+    if isinstance(items, np.ndarray):
+        return items
     stacked = np.empty((len(items), *shape))
     for position, item in enumerate(items):
         stacked[position] = item
@@ -33,7 +36,7 @@ def _stack(items: list[Any], shape: tuple[int, ...]) -> np.ndarray:
 
 
 class _Row:
-    """One row g: a matrix product where it is affine in the samples, else a Tape."""
+    """One inequality g ≤ 0. ``tape`` gives a(x) and b(x) if it is affine in the samples, else g."""
 
     def __init__(self, g: Expr, event: Event, inputs: Mapping[int, int], column_of: Columns):
         def local(entry: Any) -> int:
@@ -44,43 +47,78 @@ class _Row:
             self.affine = not parts.maxima
         except NotAffine:
             self.affine = False
+        self.tape: Any
         if self.affine:
             columns = sorted(parts.coefficients)
-            self.tape = Tape([*map(parts.coefficients.get, columns), parts.constant], inputs)
+            terms = [*map(parts.coefficients.get, columns), parts.constant]
+            self.tape = Functions.of([(term, 0) for term in terms], inputs)
         else:
             columns = list(column_of.of(uncertain_in([g])))
             self.tape = Tape([g], inputs, local)
         whole = len(columns) == len(event.columns)
         self.columns = slice(None) if whole else np.searchsorted(event.columns, columns)
 
-    def at(self, x: np.ndarray) -> tuple[Values, np.ndarray]:
-        """For the candidates in the columns of ``x``: g = values(samples) + constant."""
-        if not self.affine:
-            return functools.partial(self._by_tape, x), np.zeros(x.shape[1])
-        terms = _stack(self.tape(x), x.shape[1:])
-        return (lambda samples: samples[:, self.columns] @ terms[:-1]), terms[-1]
+    def at(self, x: np.ndarray) -> _AffineAt | _TapeAt:
+        """For the candidates in the columns of ``x``."""
+        return _AffineAt(self, x) if self.affine else _TapeAt(self.tape, x)
 
-    def noise(self, x: np.ndarray, x_noise: np.ndarray, samples: np.ndarray) -> np.ndarray:
-        """How far noise in x can move g, for each candidate on its own one of the samples."""
-        if not self.affine:
-            return self.tape.with_noise(x, x_noise, samples.T)[1][0] + np.zeros(x.shape[1])
-        noise = _stack(self.tape.with_noise(x, x_noise)[1], x.shape[1:])
-        return (np.abs(samples[:, self.columns]).T * noise[:-1]).sum(axis=0) + noise[-1]
 
-    def _by_tape(self, x: np.ndarray, samples: np.ndarray) -> np.ndarray:
-        values = np.empty((len(samples), x.shape[1]))
-        step = max(1, _TAPE_CELLS // (len(self.tape) * x.shape[1]))
+class _AffineAt:
+    def __init__(self, row: _Row, x: np.ndarray) -> None:
+        terms, errors = (_stack(part, x.shape[1:]) for part in row.tape.with_round_off(x))
+        self.columns, self.a, self.a_errors = row.columns, terms[:-1], errors[:-1]
+        self.b = np.where(np.isfinite(terms).all(axis=0), terms[-1], np.nan)
+        self.ceiling = errors[-1] - self.b
+
+    def values(self, samples: np.ndarray) -> np.ndarray:
+        return samples[:, self.columns] @ self.a + self.b
+
+    def excess(self, samples: np.ndarray) -> np.ndarray:
+        own = samples[:, self.columns]
+        return own @ self.a - self.ceiling - np.abs(own) @ self.a_errors
+
+    def holds(self, samples: np.ndarray) -> np.ndarray:
+        own = samples[:, self.columns]
+        products = own @ self.a
+        holds = products <= self.ceiling
+        # Each row's own round-off takes a second product, which is rarely needed.
+        most = np.abs(own).max(initial=0.0) * self.a_errors.sum(axis=0)
+        if np.count_nonzero(products <= self.ceiling + most) == np.count_nonzero(holds):
+            return holds
+        return self.excess(samples) <= 0
+
+
+class _TapeAt:
+    def __init__(self, tape: Tape, x: np.ndarray) -> None:
+        self.tape, self.x = tape, x
+
+    def values(self, samples: np.ndarray) -> np.ndarray:
+        return self._in_blocks(samples, lambda xi: self.tape(self.x, xi)[0])
+
+    def excess(self, samples: np.ndarray) -> np.ndarray:
+        def less_round_off(xi: np.ndarray) -> np.ndarray:
+            (g,), (error,) = self.tape.with_round_off(self.x, xi)
+            return g - error
+
+        return self._in_blocks(samples, less_round_off)
+
+    def holds(self, samples: np.ndarray) -> np.ndarray:
+        return self.excess(samples) <= 0
+
+    def _in_blocks(self, samples: np.ndarray, evaluate: Values) -> np.ndarray:
+        values = np.empty((len(samples), self.x.shape[1]))
+        step = max(1, _TAPE_CELLS // (len(self.tape) * self.x.shape[1]))
         for start in range(0, len(samples), step):
             part = slice(start, start + step)
-            values[part] = self.tape(x, samples[part].T[:, :, None])[0]
-        return values
+            values[part] = evaluate(samples[part].T[:, :, None])
+        return np.where(np.isinf(values), np.nan, values)
 
 
 class Evaluator:
     """A frozen copy of an event, with today's Params. It holds no Pyomo object and pickles.
 
-    ``inputs`` maps the id of a variable to its position in a candidate's values. Tolerances come
-    from ``training``, so the event that is tested does not depend on the held-out rows.
+    ``inputs`` maps the id of a variable to its position in a candidate's values. ``training``
+    holds a few samples, from which the typical sizes come.
     """
 
     TYPICAL_ROWS = 256
@@ -97,8 +135,10 @@ class Evaluator:
         self._limit = Tape([event.limit], local)
         self._typical = training
         self.is_affine = all(row.affine for row in self._rows)
-        self._is_exact = np.array([v.fixed or v.is_integer() for v in event.variables], dtype=bool)
-        self._ends = np.array([bounds_of(v) for v in event.variables], dtype=float).reshape(-1, 2)
+
+    @property
+    def inequalities(self) -> list[_Row]:
+        return self._rows
 
     @functools.cached_property
     def _scales(self) -> list[tuple[float, float]]:
@@ -123,45 +163,22 @@ class Evaluator:
 
     def _raw(self, x: np.ndarray) -> list[np.ndarray]:
         with np.errstate(all="ignore"):
-            parts = (row.at(x) for row in self._rows)
-            return [values(self._typical) + constant for values, constant in parts]
+            return [row.at(x).values(self._typical) for row in self._rows]
 
     def excess(self, solutions: np.ndarray) -> Values:
-        """The largest g less its tolerance; the event holds exactly where this is ≤ 0.
+        """The largest g less its round-off; the event holds exactly where this is ≤ 0.
 
         ``solutions`` has one column for each candidate, over ``positions``.
         """
-        return functools.partial(_largest_excess, self._with_ceilings(solutions))
+        return functools.partial(_largest_excess, self._at(solutions))
 
     def violated(self, solutions: np.ndarray) -> Values:
         """Where ``excess`` is positive or undefined."""
-        return functools.partial(_violated, self._with_ceilings(solutions))
+        return functools.partial(_violated, self._at(solutions))
 
-    def _with_ceilings(self, solutions: np.ndarray) -> list[tuple[Values, np.ndarray]]:
-        # A solver leaves no noise in an integer, or in a variable that rests on its bound.
-        resting = (solutions == self._ends[:, :1]) | (solutions == self._ends[:, 1:])
-        noisy = ~(self._is_exact[:, None] | resting)
-        x_noise, rows = RELATIVE_TOLERANCE * np.abs(solutions) * noisy, []
+    def _at(self, solutions: np.ndarray) -> list[_AffineAt | _TapeAt]:
         with np.errstate(all="ignore"):
-            for row in self._rows:
-                values, constant = row.at(solutions)
-                g = values(self._typical) + constant
-                # Only samples near the limit are in doubt, so far outliers must not count.
-                nearest = np.where(np.isnan(g), np.inf, np.abs(g)).argmin(axis=0)
-                noise = row.noise(solutions, x_noise, self._typical[nearest])
-                if (g == 0).any():
-                    # An exact zero may come from samples that are all zero, and so have no noise.
-                    above = np.where(g > 0, g, np.inf)
-                    other = row.noise(solutions, x_noise, self._typical[above.argmin(axis=0)])
-                    noise = np.where(
-                        (g == 0).any(axis=0) & (above.min(axis=0) <= other),
-                        np.maximum(noise, other),
-                        noise,
-                    )
-                noise = np.where(np.isfinite(noise), noise, 0.0)
-                cap = SPREAD_TOLERANCE * _robust_spread(g, RELATIVE_TOLERANCE * noise)
-                rows.append((values, np.minimum(noise, cap) - constant))
-        return rows
+            return [row.at(solutions) for row in self._rows]
 
     def limits(self, solutions: np.ndarray) -> np.ndarray:
         """For an expectation, the side without uncertainty at each candidate."""
@@ -177,7 +194,7 @@ class Evaluator:
         """The first sample on which the uncertain side leaves its bounds, and its value there."""
         low, high = self.loss_range(solution)
         g = self.excess(solution)(samples)[:, 0]
-        slack = 1e-6 * (high - low) + 2 * RELATIVE_TOLERANCE * np.abs(self.limits(solution))
+        slack = 1e-6 * (high - low) + 4 * ROUND_OFF * np.abs(self.limits(solution))
         for row in np.flatnonzero((g < low - slack) | (g > high + slack))[:1]:
             return int(row), float(self.limits(solution)[0] + self.sign * g[row])
         return None
@@ -191,39 +208,25 @@ class Evaluator:
         return undefined
 
 
-def _largest_excess(rows: list[tuple[Values, np.ndarray]], samples: np.ndarray) -> np.ndarray:
-    largest = None
+def _largest_excess(rows: list[_AffineAt | _TapeAt], samples: np.ndarray) -> np.ndarray:
     with np.errstate(all="ignore"):
-        for values, ceiling in rows:
-            g = values(samples) - ceiling
-            largest = g if largest is None else np.maximum(largest, g, out=largest)
-    assert largest is not None
-    return largest
+        return functools.reduce(np.maximum, (row.excess(samples) for row in rows))
 
 
-def _violated(rows: list[tuple[Values, np.ndarray]], samples: np.ndarray) -> np.ndarray:
+def _violated(rows: list[_AffineAt | _TapeAt], samples: np.ndarray) -> np.ndarray:
     with np.errstate(all="ignore"):
-        each = (values(samples) <= ceiling for values, ceiling in rows)
-        return ~functools.reduce(np.logical_and, each)
-
-
-def _robust_spread(values: np.ndarray, negligible: np.ndarray) -> np.ndarray:
-    """Each column's median distance from its median, among those that count; else infinity."""
-    each, n_finite = np.arange(values.shape[1]), np.isfinite(values).sum(axis=0)
-    median = np.sort(values, axis=0)[n_finite // 2, each]
-    distances = np.sort(np.abs(values - median), axis=0)
-    n_zero = (distances <= negligible).sum(axis=0)
-    middle = distances[np.minimum((n_zero + n_finite - 1) // 2, len(values) - 1), each]
-    return np.where((n_zero < n_finite) & np.isfinite(middle), middle, np.inf)
+        return ~functools.reduce(np.logical_and, (row.holds(samples) for row in rows))
 
 
 def _spread(values: np.ndarray) -> float:
-    """The standard deviation of one column's finite entries, unless outliers dominate it."""
-    finite = values[np.isfinite(values)]
+    """The standard deviation of the finite values, unless outliers dominate it."""
+    finite = np.sort(values[np.isfinite(values)])
     if not len(finite):
         return 0.0
-    robust = _robust_spread(finite[:, None], _ROUND_OFF * np.abs(finite).min())
-    return float(min(finite.std(), 10 * robust[0]))
+    distances = np.sort(np.abs(finite - finite[len(finite) // 2]))
+    distances = distances[distances > _NEGLIGIBLE * np.abs(finite).min()]
+    typical = distances[(len(distances) - 1) // 2] if len(distances) else np.inf
+    return float(min(finite.std(), 10 * typical))
 
 
 def _size_and_unit(at_zero: list[np.ndarray], generic_spread: float) -> tuple[float, float]:
@@ -234,7 +237,7 @@ def _size_and_unit(at_zero: list[np.ndarray], generic_spread: float) -> tuple[fl
     """
     level = max(float(np.abs(g[np.isfinite(g)][:1]).sum()) for g in at_zero)
     spread = max(map(_spread, at_zero))
-    size = (spread if spread > _ROUND_OFF * level else level) or generic_spread or 1.0
-    if generic_spread <= _ROUND_OFF * level:
+    size = (spread if spread > _NEGLIGIBLE * level else level) or generic_spread or 1.0
+    if generic_spread <= _NEGLIGIBLE * level:
         return size, size
     return size, float(np.clip(size, 1e-6 * generic_spread, generic_spread))

@@ -12,17 +12,21 @@ import numpy as np
 import pyomo.environ as pyo
 from pyomo.core.base.block import BlockData
 from pyomo.core.base.component import ActiveComponent
-from pyomo.core.expr.numeric_expr import MaxExpression
 from pyomo.core.expr.numvalue import is_potentially_variable
 
 from pyomo_solpath import _checks
 from pyomo_solpath.errors import ModelError
-from pyomo_solpath.modeling.declared import Declared, ExpectationConstraint, JointChanceConstraint
-from pyomo_solpath.modeling.pyomo_bases import stated_bounds
+from pyomo_solpath.modeling.declared import (
+    DeclaredData,
+    ExpectationConstraint,
+    JointChanceConstraint,
+)
+from pyomo_solpath.modeling.ordinary import Ordinary
+from pyomo_solpath.modeling.pyomo_bases import KERNEL_REFUSAL
 from pyomo_solpath.modeling.table import Columns, SampleTable
 from pyomo_solpath.modeling.tape import Tape, value_of
 from pyomo_solpath.modeling.uncertain import UncertainParam, UncertainParamData
-from pyomo_solpath.modeling.walk import Expr, is_plain, nodes, uncertain_in, variables_in
+from pyomo_solpath.modeling.walk import Expr, uncertain_in, variables_in
 
 _UNDERSTOOD = {pyo.Block, pyo.Constraint, pyo.Objective, pyo.Suffix, pyo.SOSConstraint}
 
@@ -71,17 +75,15 @@ class Event:
 
 
 class Problem:
-    """The uncertain part of a model.
+    """A model, read as events and an ordinary part.
 
     ``certain`` holds the declared rows without uncertainty, and ``with_maximum`` the ordinary
     constraints that use ``maximum``.
     """
 
-    def __init__(
-        self, model: Any, declared: Sequence[Any], objective: Any, with_maximum: Sequence[Any] = ()
-    ) -> None:
-        self.model = model
-        self.with_maximum = with_maximum
+    def __init__(self, model: Any, declared: Sequence[Any], objective: Any, ordinary: Ordinary):
+        self.model, self.ordinary = model, ordinary
+        self.with_maximum = ordinary.with_maximum
         self.declared = list(declared)
         self.objective = objective
         self.events: list[Event] = []
@@ -178,19 +180,8 @@ def _is_infinite(side: Expr, far: float) -> bool:
 
 
 def read_model(model: Any) -> Problem:
-    declared, with_maximum = [], []
-    for component in model.component_objects(pyo.Constraint, active=True):
-        entries = [entry for entry in component.values() if entry.active]
-        if isinstance(component, Declared):
-            declared.extend(entries)
-            continue
-        for entry in entries:
-            if isinstance(entry.parent_component(), Declared):
-                declared.append(entry)
-            elif _check_ordinary(entry):
-                with_maximum.append(entry)
-    for variable in model.component_data_objects(pyo.Var):
-        _check_bounds(variable)
+    entries = model.component_data_objects(pyo.Constraint, active=True)
+    declared = [entry for entry in entries if isinstance(entry, DeclaredData)]
     if not declared:
         raise ModelError(
             f"Model '{model.name}' has no declared constraint that is active. Add a "
@@ -198,10 +189,13 @@ def read_model(model: Any) -> Problem:
         )
     # A Reference shows the same entry a second time.
     distinct = list({id(entry): entry for entry in declared}.values())
-    return Problem(model, distinct, single_objective(model), with_maximum)
+    objective = single_objective(model)
+    return Problem(model, distinct, objective, Ordinary(model, objective))
 
 
 def require_concrete(model: Any) -> None:
+    if any(kind.__module__.startswith("pyomo.core.kernel") for kind in type(model).__mro__):
+        raise ModelError(KERNEL_REFUSAL)
     if not isinstance(model, BlockData):
         raise ModelError(f"Expected a Pyomo model, not a {type(model).__name__}.")
     if not model.parent_component().is_constructed():
@@ -215,12 +209,27 @@ def require_concrete(model: Any) -> None:
                 )
 
 
+def imported_suffixes(model: Any) -> list[Any]:
+    """Those that a solver fills, such as ``dual``."""
+    suffixes = model.component_objects(pyo.Suffix, active=True)
+    return [suffix for suffix in suffixes if suffix.import_enabled()]
+
+
+def imported_names(model: Any) -> list[str]:
+    """Solvers fill only the Suffixes on the model itself."""
+    return [s.local_name for s in imported_suffixes(model) if s.parent_block() is model]
+
+
 @contextlib.contextmanager
 def values_restored(model: Any) -> Iterator[None]:
     before = [(variable, variable.value) for variable in model.component_data_objects(pyo.Var)]
+    imported = [(suffix, list(suffix.items())) for suffix in imported_suffixes(model)]
     try:
         yield
     finally:
+        for suffix, items in imported:
+            suffix.clear()
+            suffix.update(items)
         for variable, number in before:
             variable.set_value(number, skip_validation=True)
 
@@ -236,30 +245,3 @@ def single_objective(model: Any) -> Any:
             "Deactivate all but one."
         )
     return objectives[0]
-
-
-def _check_ordinary(constraint: Any) -> bool:
-    """Refuse uncertainty in an ordinary constraint, and tell whether it has a maximum."""
-    has_maximum = False
-    for node in nodes(constraint.expr):
-        if isinstance(node, UncertainParamData):
-            remedy = (
-                "An uncertain equality cannot be certified: relax it to a ChanceConstraint."
-                if constraint.equality
-                else "Declare it as a ChanceConstraint or an ExpectationConstraint."
-            )
-            raise ModelError(
-                f"Constraint '{constraint.name}' uses UncertainParam '{node.name}', but an "
-                f"ordinary Constraint does not say how often it must hold. {remedy}"
-            )
-        has_maximum = has_maximum or node.__class__ is MaxExpression
-    return has_maximum
-
-
-def _check_bounds(variable: Any) -> None:
-    for bound in stated_bounds(variable):
-        for entry in () if is_plain(bound) else uncertain_in([bound]):
-            raise ModelError(
-                f"A bound of Var '{variable.name}' uses UncertainParam '{entry.name}'. Remove the "
-                "bound and declare it as a ChanceConstraint."
-            )

@@ -9,12 +9,17 @@ from collections.abc import Iterable, Iterator
 from typing import Any
 
 from pyomo.common.modeling import NOTSET
+from pyomo.core.base import constraint as constraint_module
 from pyomo.core.base.component import ComponentData
 from pyomo.core.base.constraint import Constraint, ConstraintData, IndexedConstraint
 from pyomo.core.base.global_set import UnindexedComponent_index, UnindexedComponent_set
 from pyomo.core.base.indexed_component import IndexedComponent
 
-from pyomo_solpath.errors import SolpathError
+from pyomo_solpath.errors import ModelError, SolpathError
+
+KERNEL_REFUSAL = (
+    "Models from pyomo.kernel do not work with solpath. Build a pyomo.environ.ConcreteModel."
+)
 
 
 def is_scalar_index(sets: tuple[Any, ...]) -> bool:
@@ -50,6 +55,17 @@ def removed_on_error(component: Any) -> Iterator[None]:
         raise
 
 
+class _KernelError(ModelError, AttributeError):
+    """To ``hasattr`` and its like, an attribute that is simply missing."""
+
+
+class _NotForKernel:
+    @property
+    def parent(self) -> Any:
+        """What a ``pyomo.kernel`` block asks of anything that is assigned to it."""
+        raise _KernelError(KERNEL_REFUSAL)
+
+
 class EntryBase(ComponentData):
     __slots__ = ()
 
@@ -58,7 +74,7 @@ class EntryBase(ComponentData):
         self._index = UnindexedComponent_index if component is self else NOTSET
 
 
-class ComponentBase(IndexedComponent):
+class ComponentBase(IndexedComponent, _NotForKernel):
     """An indexed component whose entries all exist from construction on."""
 
     def construct(self, data: Any = None) -> None:
@@ -107,7 +123,7 @@ class GuardedConstraintData(ConstraintData):
         return super().to_bounded_expression(evaluate_bounds)
 
 
-class GuardedConstraint(Constraint):
+class GuardedConstraint(Constraint, _NotForKernel):
     """Keeps the Constraint ctype: solvers drop components of other ctypes without a word."""
 
     def __init__(self, *sets: Any, entry_class: type, **keywords: Any) -> None:
@@ -115,6 +131,15 @@ class GuardedConstraint(Constraint):
         Constraint.__init__(self, *sets, **keywords)
         if not self.is_indexed():
             self._index = UnindexedComponent_index
+
+    def construct(self, data: Any = None) -> None:
+        # Templates would replace our entries with Pyomo's own, which have no guard.
+        templates = constraint_module.TEMPLATIZE_CONSTRAINTS
+        constraint_module.TEMPLATIZE_CONSTRAINTS = False
+        try:
+            super().construct(data)
+        finally:
+            constraint_module.TEMPLATIZE_CONSTRAINTS = templates
 
     def register_scalar(self) -> None:
         self._data[None] = self

@@ -96,10 +96,20 @@ class Cones(ArrayConstraint):
     SCIP recognises that form, and it has derivatives wherever the helpers' bounds hold.
     """
 
+    _is_squared = False
+
     def __init__(self, shape: Shape, body: Vector, width: int, helpers: list, gate: Gate | None):
         semidefinite = shape is Shape.SEMIDEFINITE
         super().__init__(len(body) + (0 if semidefinite else len(body) // width), body, gate)
         self.shape, self.width, self.helpers = shape, width, helpers
+
+    def write_as_squares(self) -> None:
+        """Write ‖v‖ ≤ t as Σv² ≤ t² with t ≥ 0, for the solvers that reject a square root."""
+        if self.shape is Shape.SECOND_ORDER and self.is_intact():
+            self._is_squared = True
+            for head in self.helpers[:: self.width]:
+                head.setlb(0)
+            self.forget_expressions()
 
     def relation_at(self, index: int) -> Expr:
         if index < len(self.vector):
@@ -113,6 +123,8 @@ class Cones(ArrayConstraint):
             body = first - rest[0] * (pyo.log(rest[1]) - pyo.log(rest[0]))
         elif self.shape is Shape.ROTATED:
             body = rest[1] ** 2 - first * rest[0]
+        elif self._is_squared:
+            body = sum(helper**2 for helper in rest) - first**2
         else:
             body = pyo.sqrt(sum(helper**2 for helper in rest) + SMOOTHING**2) - first - SMOOTHING
         return self._at_most_zero(index, body)
@@ -135,7 +147,7 @@ def triangle(n_entries: int) -> tuple[np.ndarray, np.ndarray]:
 
 def add_cones(
     block: Any, shape: Shape, entries: Vector, width: int, gate: Gate | None = None
-) -> None:
+) -> Cones:
     helpers = new_variables(block, "cone_entry", len(entries), initialize=1.0).terms
     if shape is Shape.EXPONENTIAL:
         for helper in helpers[1::3] + helpers[2::3]:
@@ -146,7 +158,13 @@ def add_cones(
     elif shape is Shape.SEMIDEFINITE:
         for helper, i, j in zip(helpers, *triangle(width)):
             helper.set_value(float(i == j))
-    add_to(block, "cone", Cones(shape, entries, width, helpers, gate))
+    return add_to(block, "cone", Cones(shape, entries, width, helpers, gate))
+
+
+def square_cones(block: Any) -> None:
+    for component in block.component_objects(pyo.Constraint, active=True):
+        if isinstance(component, Cones):
+            component.write_as_squares()
 
 
 def interleave(*parts: Any) -> Vector:

@@ -17,7 +17,8 @@ from pyomo_solpath.modeling.pyomo_bases import apply_operation
 from pyomo_solpath.modeling.uncertain import UncertainParamData
 from pyomo_solpath.modeling.walk import Expr, fold, is_plain, uncertain_in
 
-_ROUND_OFF = 1e-15
+ROUND_OFF = 1e-15
+"""The error of one term in a floating-point formula, as a share of it: a few last bits."""
 _NUMPY_NAMES = {
     "abs": "absolute",
     "asin": "arcsin",
@@ -33,7 +34,8 @@ class Tape:
     """Evaluates ``roots`` with arrays in place of some leaves; the others keep today's value.
 
     ``inputs`` maps the id of a leaf to its position in ``x``, and ``column_of`` an uncertain
-    entry to its position in ``xi``. Undefined operations give NaN.
+    entry to its position in ``xi``. Undefined operations give NaN. So does 1/0 for a verdict
+    (``with_round_off``), while a plain call follows it to its limit.
     """
 
     def __init__(
@@ -84,21 +86,34 @@ class Tape:
         return len(self._initial)
 
     def __call__(self, x: Any, xi: Any = None) -> list[Any]:
-        values = self._run(x, xi)
+        values = self._run(x, xi, strict=False)
         return [values[slot] for slot in self._outputs]
 
-    def with_noise(self, x: Any, x_noise: Any, xi: Any = None) -> tuple[list[Any], list[Any]]:
-        """The values, and how far each can move through ``x_noise`` and round-off."""
+    def with_round_off(
+        self, x: Any, xi: Any = None, x_noise: Any = None
+    ) -> tuple[list[Any], list[Any]]:
+        """The values, and how far round-off and ``x_noise`` can move each. Integers are exact."""
         values = self._run(x, xi)
-        noise = [0.0 if isinstance(item, str) else _ROUND_OFF * abs(item) for item in values]
-        for slot, position in self._x:
-            noise[slot] = noise[slot] + x_noise[position]
         with np.errstate(all="ignore"):
+            noise = [0.0 if isinstance(item, str) else _last_bits(item) for item in values]
+            for slot, position in self._x if x_noise is not None else ():
+                noise[slot] = noise[slot] + x_noise[position]
             for slot, operation, arguments in self._steps:
                 own = [values[argument] for argument in arguments]
                 errors = [noise[argument] for argument in arguments]
                 noise[slot] = noise[slot] + _propagated(operation, own, errors, values[slot])
-        return [values[slot] for slot in self._outputs], [noise[slot] for slot in self._outputs]
+        errors = [np.nan_to_num(noise[slot], posinf=0.0) for slot in self._outputs]
+        return [values[slot] for slot in self._outputs], errors
+
+    def slopes(self, x: np.ndarray, steps: np.ndarray, xi: Any = None) -> np.ndarray:
+        """The first root's gradient by differences, on the last axis; one-sided at an edge."""
+        moves = np.hstack([np.zeros((len(x), 1)), np.diag(steps), -np.diag(steps)])
+        values = self(x[:, None] + moves, xi)[0] + np.zeros(moves.shape[1])
+        with np.errstate(all="ignore"):
+            changes = (values[..., 1:] - values[..., :1]) / np.append(steps, -steps)
+            ahead, behind = np.split(changes, 2, axis=-1)
+            mean = (np.fmax(ahead, behind) + np.fmin(ahead, behind)) / 2
+        return np.where(np.isfinite(mean), mean, 0.0)
 
     def undefined_whatever_x(self, n_inputs: int, xi: np.ndarray) -> np.ndarray:
         """For each sample (a column of ``xi``), whether a term without variables is undefined."""
@@ -114,7 +129,7 @@ class Tape:
                 undefined |= ~np.isfinite(values[slot])
         return undefined
 
-    def _run(self, x: Any, xi: Any) -> list[Any]:
+    def _run(self, x: Any, xi: Any, strict: bool = True) -> list[Any]:
         values = self._initial.copy()
         for slot, position in self._x:
             values[slot] = x[position]
@@ -123,7 +138,11 @@ class Tape:
         if self._steps:
             with np.errstate(all="ignore"):
                 for slot, operation, arguments in self._steps:
-                    values[slot] = operation(*[values[argument] for argument in arguments])
+                    result = operation(*[values[argument] for argument in arguments])
+                    # A later step could turn an infinity back into a number, and hide it.
+                    if strict and operation in _WITH_POLES:
+                        result = np.where(np.isinf(result), np.nan, result)
+                    values[slot] = result
         return values
 
 
@@ -152,6 +171,10 @@ def bounds_of(variable: Any) -> tuple[float, float]:
             f"A bound of Var '{variable.name}' has no valid value. Check the Params in it."
         ) from None
     return -np.inf if lower is None else lower, np.inf if upper is None else upper
+
+
+def _last_bits(number: Any) -> Any:
+    return np.where(number == np.rint(number), 0.0, ROUND_OFF * abs(number))
 
 
 def _sum(*terms: Any) -> Any:
@@ -208,6 +231,7 @@ def _propagated(operation: Any, values: list[Any], errors: list[Any], result: An
     return _sum(*(abs(other - result) for other in moved))
 
 
+_WITH_POLES = {np.divide, _power, np.log, np.log10, np.arctanh}
 _OPERATIONS: tuple[tuple[type, Callable[..., Any]], ...] = (
     (ops.ProductExpression, np.multiply),
     (ops.SumExpression, _sum),

@@ -12,6 +12,7 @@ import numpy as np
 from pyomo_solpath._lazy import pandas
 from pyomo_solpath.errors import ModelError, SolpathError
 from pyomo_solpath.modeling.evaluation import Evaluator
+from pyomo_solpath.modeling.problem import imported_suffixes
 from pyomo_solpath.modeling.table import SampleTable
 from pyomo_solpath.modeling.tape import Tape
 from pyomo_solpath.modeling.walk import variables_in
@@ -22,8 +23,8 @@ from pyomo_solpath.solvers.outcome import Outcome, Status
 class VariableIndex:
     """Finds a variable's position by identity, else by name. Only the names are pickled."""
 
-    def __init__(self, variables: Sequence[Any], names: list[str] | None = None) -> None:
-        self.variables = variables
+    def __init__(self, variables: Sequence[Any], names: list[str] | None = None, task: Any = None):
+        self.variables, self.task = variables, task
         self._by_id = {id(variable): j for j, variable in enumerate(variables)}
         self._names = names
 
@@ -61,7 +62,7 @@ class Candidate:
         message: The cause, for a solve that failed.
     """
 
-    __slots__ = ("_index", "_values", "message", "objective", "s", "status")
+    __slots__ = ("_index", "_suffixes", "_values", "message", "objective", "s", "status")
 
     def __init__(self, s: Point, outcome: Outcome, index: VariableIndex) -> None:
         self.s: Any = s
@@ -69,6 +70,7 @@ class Candidate:
         self.objective: float | None = outcome.objective
         self.message: str = outcome.message
         self._values, self._index = outcome.values, index
+        self._suffixes = outcome.suffixes
 
     def __repr__(self) -> str:
         return f"Candidate(s={self.s!r}, status='{self.status}', objective={self.objective!r})"
@@ -91,12 +93,16 @@ class Candidate:
         return None if np.isnan(number) else float(number)
 
     def load(self) -> None:
-        """Put this solution into the model's variables, certified or not."""
+        """Put this solution into the model's variables, certified or not.
+
+        Suffixes such as ``dual`` get this solution's values where the solver had them, and are
+        emptied otherwise.
+        """
         if self._values is None:
             raise SolpathError(
                 f"There is no solution to load at s = {self.s}: it is {self.status}."
             )
-        if len(self._index.variables) != len(self._values):
+        if self._index.task is None:
             raise SolpathError("An unpickled candidate has no model. Read it with value(var).")
         free = zip(self._index.variables, self._values.tolist())
         pairs = [(v, number) for v, number in free if number == number and not v.fixed]
@@ -106,6 +112,20 @@ class Candidate:
         except BaseException:
             _assign(before)
             raise
+        model = self._index.task.model
+        for suffix in imported_suffixes(model):
+            suffix.clear()
+        for name, part, number in self._imported():
+            if model.component(name) is not None:
+                model.component(name)[part] = number
+
+    def _imported(self) -> Iterator[tuple[str, Any, float]]:
+        """The name of a Suffix, a constraint or variable, and its value there."""
+        task = self._index.task
+        for name, numbers in self._suffixes.items():
+            for part, number in zip([*task.constraints, *task.variables], numbers.tolist()):
+                if number == number:
+                    yield name, part, number
 
 
 def _assign(pairs: list[tuple[Any, float | None]]) -> None:

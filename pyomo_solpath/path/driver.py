@@ -63,7 +63,7 @@ def trace(
         driver = Driver(block, training, solver, solver_options, bar)
         path = driver.plan(points)
         driver.solve_all(executor)
-    path._context.live = Snapshot(block, training.problem, training.variables)
+    path._context.live = Snapshot(training, block.s)
     return path
 
 
@@ -79,7 +79,7 @@ class Driver:
         self._open = functools.partial(open_backend, task, solver, solver_options)
         self.backend = self._open()
         self.safety = Safety(training, self.record.fits_tail)
-        self.index = VariableIndex(training.variables)
+        self.index = VariableIndex(training.variables, task=task)
         self._pilots: dict[tuple[float, ...], Pilot] = {}
         self._outcomes: dict[Point, Outcome] = {}
 
@@ -130,9 +130,11 @@ class Driver:
         s_range = self.record.s_range
         pilots = {ray: self.pilot(ray) for ray in s_range.rays}
         if -np.inf < max(pilot.best_score for pilot in pilots.values()) < 0:
+            cause = f"The path of '{self.record.method}' ends before it is safe enough"
+            for failure in filter(None, (pilot.failure for pilot in pilots.values())):
+                cause = f"Solver '{self.backend.name}' failed at the safer values of s ({failure})"
             context.notes.append(
-                f"The path of '{self.record.method}' ends before it is safe enough: on the "
-                "training rows, even its safest solution looks unlikely to pass."
+                f"{cause}: on the training rows, even the safest solution looks unlikely to pass."
             )
             warn(context.notes[-1])
         share = len(pilots) ** -0.5
@@ -204,7 +206,7 @@ class Driver:
         try:
             for constraint in active:
                 constraint.deactivate()
-            status = self._open().solve(parts_of(self.path[0].s)).status
+            status = self._open().backend.solve(parts_of(self.path[0].s)).status
         finally:
             for constraint in active:
                 constraint.activate()

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -157,6 +158,14 @@ class Pilot:
     def best_score(self) -> float:
         return max((probe.score for probe in self.solved()), default=-math.inf)
 
+    @property
+    def failure(self) -> str:
+        """What went wrong with the solver at a safer s than any that it solved, if anything."""
+        ordered = sorted(self.probes.values(), key=lambda probe: self._boldness(probe.knot))
+        failed = itertools.takewhile(lambda probe: probe.outcome.values is None, ordered)
+        causes = (p.outcome.message or str(p.outcome.status) for p in failed if math.isnan(p.score))
+        return next(causes, "").rstrip(".")
+
     def objective_at(self, score: float) -> float | None:
         """The objective where the path has this score; None if it never gets that safe."""
         solved = self.solved()
@@ -171,4 +180,5 @@ def _same(first: _Probe, second: _Probe) -> bool:
     if a.objective is None or b.objective is None:
         return a.objective is b.objective and a.status is b.status
     close = abs(a.objective - b.objective) <= 1e-7 * max(abs(a.objective), abs(b.objective))
-    return close and abs(passing_odds(first.score) - passing_odds(second.score)) < 0.05
+    # A large constant in the objective hides its changes, but not those of the score.
+    return close and abs(first.score - second.score) < 0.01

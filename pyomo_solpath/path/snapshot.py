@@ -1,64 +1,95 @@
-"""Notices when a model has changed between ``trace`` and ``validate``."""
+"""Notices when a model has changed since its path was solved."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator
 from typing import Any
 
+import numpy as np
 import pyomo.environ as pyo
+from pyomo.core.base.component import ActiveComponent
+from pyomo.core.expr.compare import compare_expressions
 
 from pyomo_solpath.errors import ModelError
-from pyomo_solpath.modeling.declared import Declared
-from pyomo_solpath.modeling.problem import Problem
+from pyomo_solpath.modeling.declared import DeclaredData
 from pyomo_solpath.modeling.pyomo_bases import stated_bounds
 from pyomo_solpath.modeling.rows import ArrayConstraint
+from pyomo_solpath.modeling.samples import Samples
+from pyomo_solpath.modeling.uncertain import UncertainParam
 from pyomo_solpath.modeling.walk import is_plain
 from pyomo_solpath.reformulations.parameter import Point, parts_of
+from pyomo_solpath.reformulations.training import Training
 
 
 class Snapshot:
-    """A certificate for yesterday's limits must not be loaded into today's model."""
+    """A certificate for yesterday's limits must not be loaded into today's model.
 
-    def __init__(self, block: Any, problem: Problem, variables: Sequence[Any]) -> None:
-        self._block, self._problem, self._variables = block, problem, variables
-        self._state = self._read()
+    It holds what each part of the model says, and whether each part that can be switched off is
+    in force. ``s`` is the Param of a model that stays transformed.
+    """
 
-    def _read(self) -> dict[int, tuple[Any, ...]]:
-        """For each part of the model: the part, and what it holds."""
-        model = self._problem.model
-        state: list[tuple[Any, ...]] = [
-            (v, v.value if v.fixed else "free", v.domain, *stated_bounds(v))
-            for v in self._variables
-        ]
-        for objective in model.component_data_objects(pyo.Objective):
-            state.append((objective, objective.expr, objective.sense, objective.active))
-        for param in model.model().component_objects(pyo.Param):
-            if param.mutable and param is not self._block.s:
-                state += [(entry, entry(exception=False)) for entry in param.values()]
-        state += [(entry, entry.expr) for entry in model.component_data_objects(pyo.Expression)]
-        state += [(param, param.samples) for param in self._problem.params]
-        in_force = set(map(id, model.component_objects(pyo.Constraint, active=True)))
-        for component in model.component_objects(pyo.Constraint):
-            if isinstance(component, Declared):
-                state += [(e, e.relation, component.terms(e), e.active) for e in component.values()]
-            elif not isinstance(component, ArrayConstraint) and not component.is_reference():
-                applies = id(component) in in_force
-                state += [(e, e.expr, applies and e.active) for e in component.values()]
-        return {id(item[0]): item for item in state}
+    def __init__(self, training: Training, s: Any = None) -> None:
+        self._model, self._variables, self._s = training.problem.model, training.variables, s
+        self._state = {id(item[0]): item for item in self._read()}
+
+    def _read(self) -> Iterator[tuple[Any, ...]]:
+        """Each part, whether it is in force, and what it says."""
+        for v in self._variables:
+            yield v, False, v.fixed, v.value if v.fixed else None, v.domain, *stated_bounds(v)
+        reached = set(map(id, self._model.component_objects(active=True)))
+        for component in self._model.model().component_objects():
+            if component.ctype is UncertainParam and not component.is_reference():
+                yield component, False, component.samples
+            elif component.ctype is pyo.Param and component.mutable and component is not self._s:
+                yield from ((entry, False, entry(exception=False)) for entry in component.values())
+            elif component.ctype is pyo.Expression:
+                yield from ((entry, False, entry.expr) for entry in component.values())
+            elif _can_constrain(component):
+                applies = id(component) in reached
+                for entry in component.values():
+                    yield entry, applies and entry.active, *_content(entry)
 
     def require_unchanged(self) -> None:
-        then, now = self._state, self._read()
-        for key, (part, *_) in {**then, **now}.items():
-            if key not in then or key not in now or not all(map(_same, then[key], now[key])):
+        then, now = self._state, {id(item[0]): item for item in self._read()}
+        for key, (part, in_force, *_) in {**then, **now}.items():
+            if key in then and key in now:
+                same = len(then[key]) == len(now[key]) and all(map(_same, then[key], now[key]))
+            else:
+                # Anything else that came or went matters only through a constraint that uses it.
+                same = not in_force and not isinstance(part, UncertainParam)
+            if not same:
                 raise ModelError(
-                    f"'{part.name}' has changed since this path was traced, so a certificate "
-                    "would not describe the model as it stands. Trace it again."
+                    f"'{part.name}' has changed since this path was solved, so a certificate "
+                    "would not describe the model as it stands. Trace or solve it again."
                 )
 
     def set_s(self, point: Point) -> None:
-        for parameter, part in zip(self._block.s.values(), parts_of(point)):
+        for parameter, part in zip(() if self._s is None else self._s.values(), parts_of(point)):
             parameter.set_value(part)
 
 
+def _can_constrain(component: Any) -> bool:
+    """Every kind that can be switched off counts, so that none is missed for being unknown."""
+    harmless = component.ctype in (pyo.Block, pyo.Suffix) or isinstance(component, ArrayConstraint)
+    return isinstance(component, ActiveComponent) and not harmless
+
+
+def _content(entry: Any) -> tuple[Any, ...]:
+    if isinstance(entry, DeclaredData):
+        return entry.relation, entry.parent_component().promise(entry)
+    if entry.ctype is pyo.Objective:
+        return entry.expr, entry.sense
+    if entry.ctype is pyo.SOSConstraint:
+        return entry.level, *(part for member in entry.get_items() for part in member)
+    return (entry.expr,) if entry.ctype is pyo.Constraint else ()
+
+
 def _same(first: Any, second: Any) -> bool:
-    return first is second or (is_plain(first) and is_plain(second) and first == second)
+    if first is second:
+        return True
+    if isinstance(first, Samples):
+        return bool(np.array_equal(first.values, second.values))
+    if all(is_plain(item) or isinstance(item, tuple) for item in (first, second)):
+        return bool(first == second)
+    are_trees = all(getattr(item, "is_expression_type", bool)() for item in (first, second))
+    return are_trees and bool(compare_expressions(first, second))

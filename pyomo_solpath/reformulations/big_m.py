@@ -16,9 +16,8 @@ from pyomo.repn.standard_repn import generate_standard_repn
 from pyomo_solpath import _checks
 from pyomo_solpath._lazy import sparse
 from pyomo_solpath.errors import ModelError, OptionError
-from pyomo_solpath.modeling.declared import DeclaredData
 from pyomo_solpath.modeling.pyomo_bases import stated_bounds
-from pyomo_solpath.modeling.rows import ArrayConstraint, Rows, add_to, new_variables
+from pyomo_solpath.modeling.rows import Rows, add_to, new_variables
 from pyomo_solpath.modeling.switches import step
 from pyomo_solpath.modeling.vector import Vector
 from pyomo_solpath.modeling.walk import Expr, brief, is_variable, variables_in
@@ -186,14 +185,10 @@ def _implied_bounds(training: Training) -> dict[int, Interval]:
     """The events' variables' bounds, tightened by the ordinary constraints that they are in."""
     if "bounds" not in training.cache:
         wanted = {id(v): v for event in training.events for v in event.variables}
-        skipped = {id(entry) for entry in training.problem.with_maximum}
         constraints = [
             entry
-            for entry in training.problem.model.component_data_objects(pyo.Constraint, active=True)
-            if not isinstance(entry, DeclaredData)
-            and not isinstance(entry.parent_component(), ArrayConstraint)
-            and id(entry) not in skipped
-            and any(id(variable) in wanted for variable in variables_in([entry.expr]))
+            for entry in training.problem.ordinary.constraints
+            if any(id(variable) in wanted for variable in variables_in([entry.expr]))
         ]
         with _bounds_restored(variables_in([entry.expr for entry in constraints])):
             for entry in constraints * 3:

@@ -14,6 +14,8 @@ from pyomo_solpath.reformulations.training import Training
 from pyomo_solpath.reformulations.transformation import register_family
 from pyomo_solpath.solvers.outcome import Outcome, Status
 
+_GROUPS = 6
+
 
 @register_family
 class Discard(BuiltinFamily):
@@ -87,15 +89,25 @@ class _Greedy:
 
     def _from_fewer_rows(self) -> np.ndarray | None:
         """While all rows together are infeasible, a solution for some of them ranks the rest."""
-        kept, outcome = self.n, Outcome(Status.INFEASIBLE)
-        while kept and outcome.status is Status.INFEASIBLE:
+        kept, found = self.n, list[Outcome]()
+        while kept and all(outcome.status is Status.INFEASIBLE for outcome in found):
             kept //= 2
-            for gate in self.gates:
-                gate.thresholds[kept:] = _kept_until(-1)
-            outcome = self.backend.solve((0,))
+            # One group could consist of outliers, so a few compete.
+            starts = range(0, self.n - kept + 1, kept or self.n + 1)[:_GROUPS]
+            found = [self._solve_on(slice(start, start + kept)) for start in starts]
         for gate in self.gates:
             gate.thresholds[:] = _kept_until(self.n)
-        return outcome.values
+        solutions = [outcome.values for outcome in found if outcome.values is not None]
+        return min(solutions, key=self._violations, default=None)
+
+    def _solve_on(self, rows: slice) -> Outcome:
+        for gate in self.gates:
+            gate.thresholds[:] = _kept_until(-1)
+            gate.thresholds[rows] = _kept_until(self.n)
+        return self.backend.solve((0,))
+
+    def _violations(self, solution: np.ndarray) -> int:
+        return sum(int((event.values_at(solution) > 0).sum()) for event in self.draft.events)
 
     def _remaining(self, k: int, solution: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
         """The rows still imposed and their g, largest first."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import functools
 import itertools
 import math
@@ -11,16 +12,26 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from pyomo.core.expr import Expr_ifExpression, UnaryFunctionExpression, is_fixed
 from pyomo.core.expr.visitor import ExpressionReplacementVisitor
 
-from pyomo_solpath.errors import SizeLimitError
+from pyomo_solpath.errors import SizeLimitError, UnsupportedError
 from pyomo_solpath.modeling.affine import NotAffine, Split, add, split
 from pyomo_solpath.modeling.maxima import is_maximum, misplaced_maximum
 from pyomo_solpath.modeling.problem import Event
 from pyomo_solpath.modeling.rows import Rows, add_to, new_variables
-from pyomo_solpath.modeling.switches import largest
+from pyomo_solpath.modeling.switches import largest, positive_part
 from pyomo_solpath.modeling.vector import Vector
-from pyomo_solpath.modeling.walk import Expr, is_leaf, is_plain, nodes, uncertain_in, variables_in
+from pyomo_solpath.modeling.walk import (
+    Expr,
+    brief,
+    is_leaf,
+    is_plain,
+    nodes,
+    uncertain_in,
+    variables_in,
+)
+from pyomo_solpath.reformulations.estimators import centred
 from pyomo_solpath.reformulations.training import Training
 
 _MOST_PIECES = 1024
@@ -87,6 +98,7 @@ class TrainingEvent:
         self.epigraphs: list[tuple[Vector, list[Vector]]] = []
         self.helper_constraints: list[Any] = []
         self._inner_margin: Expr = 0
+        self._stretches = False
         self._budget = budget
         self._column_of = training.problem.column_of
         self._maxima: dict[int, Vector] = {}
@@ -107,9 +119,13 @@ class TrainingEvent:
             pass
         return self.sampled()[0].mean()
 
-    def mean_with_inner_margin(self, sizes: Expr) -> Vector:
-        """The average, with each uncertain argument of a maximum raised by some typical sizes."""
-        self._inner_margin = sizes
+    def mean_with_inner_margin(self, sizes: Expr, stretch: bool = False) -> Vector:
+        """The average, with each uncertain argument of a maximum raised by some typical sizes.
+
+        With ``stretch``, an argument whose exposure to the data is decided has its deviations
+        from the mean multiplied by 1 + sizes instead, so a decision without risk pays nothing.
+        """
+        self._inner_margin, self._stretches = sizes, stretch
         return self.sampled()[0].mean()
 
     def affine(self) -> list[AffineRow]:
@@ -181,13 +197,21 @@ class TrainingEvent:
         bound = new_variables(self.block, "maximum", size, bounds=(floor, None))
         for arg, sampled in zip(node.args, arguments):
             if not is_plain(self._inner_margin) and uncertain_in([arg]):
-                own = self.training.evaluator(self.training.problem.event_of(self.name, arg))
-                sampled = sampled + self._inner_margin * (own.size / self.unit)
+                sampled = sampled + self._margin_on(arg) / self.unit
             if not is_plain(arg):
                 rows = add_to(self.block, "under_maximum", Rows(sampled <= bound))
                 self.helper_constraints.append(rows)
         self.epigraphs.append((bound, arguments))
         return bound * self.unit
+
+    def _margin_on(self, argument: Expr) -> Vector:
+        with contextlib.suppress(NotAffine):
+            columns, a = _coefficients(split(argument, self._column_of))
+            if self._stretches and len(a) and not a.is_fixed():
+                deviations = centred(self.training.data(columns)) @ a
+                return deviations * (positive_part(1 + self._inner_margin) - 1)
+        own = self.training.evaluator(self.training.problem.event_of(self.name, argument))
+        return Vector.of(self._inner_margin * own.size)
 
     def _known(self, node: Expr) -> Vector:
         """A maximum without variables: numbers, unless a Param in it has to stay live."""
@@ -199,6 +223,12 @@ class TrainingEvent:
         return Vector.of(largest(row) for row in zip(*columns))
 
     def _substitute(self, expr: Expr) -> Vector:
+        for jump in filter(_jumps_with_the_data, nodes(expr)):
+            raise UnsupportedError(
+                f"'{self.name}' holds the term {brief(jump)}, which jumps on every row and is flat "
+                "between, so no solver can follow it. Limit how often something happens with a "
+                "ChanceConstraint, or by how much with solpath.maximum."
+            )
         self.claim(self.n * 10 * sum(1 for _ in nodes(expr)))
         entries = uncertain_in([expr])
         replacements = {id(entry): self.samples_of(entry).tolist() for entry in entries}
@@ -234,6 +264,16 @@ def _with_margin(g: Vector, margin: Expr) -> Vector:
 def _coefficients(parts: Split) -> tuple[np.ndarray, Vector]:
     columns = sorted(parts.coefficients)
     return np.array(columns, dtype=np.intp), Vector.of(parts.coefficients[c] for c in columns)
+
+
+def _jumps_with_the_data(node: Expr) -> bool:
+    """Whether this is a step whose place depends on both the decision and the sample."""
+    counts = isinstance(node, Expr_ifExpression) and all(map(is_fixed, node.args[1:]))
+    rounds = isinstance(node, UnaryFunctionExpression) and node.getname() in ("floor", "ceil")
+    if not counts and not rounds:
+        return False
+    place = node.args[:1]
+    return bool(uncertain_in(place)) and not all(v.fixed for v in variables_in(place))
 
 
 def _outer_maxima(expr: Expr) -> list[Expr]:

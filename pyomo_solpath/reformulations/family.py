@@ -12,7 +12,7 @@ from pyomo_solpath.errors import OptionError
 from pyomo_solpath.reformulations.event import TrainingEvent
 from pyomo_solpath.reformulations.parameter import ParameterRange
 from pyomo_solpath.reformulations.training import Training
-from pyomo_solpath.solvers.outcome import Backend
+from pyomo_solpath.solvers.outcome import Solver
 
 FAMILIES: dict[str, type[Family]] = {}
 
@@ -24,7 +24,7 @@ class Draft:
     block: Any
     training: Training
     events: list[TrainingEvent]
-    open_backend: Callable[[list[Any]], Backend]
+    open_backend: Callable[[list[Any]], Solver]
     """Compiles the model as it stands, with the given Params free to vary."""
 
 

@@ -64,14 +64,18 @@ def is_shortfall(event: Event, problem: Problem) -> bool:
     return not parts.coefficients and all(variables_in([node]) for node in uncertain)
 
 
-def write_mean_with_margin(block: Any, event: TrainingEvent, deviations: Expr) -> None:
+def write_mean_with_margin(
+    block: Any, event: TrainingEvent, deviations: Expr, stretch: bool = False
+) -> None:
     """mean g + deviations·sd(g) ≤ 0, where ``calibrate_spreads`` sets sd(g).
 
     A shortfall cannot fall below zero, so such a margin would soon be infeasible. It gets a
     margin of about the same effect inside its maxima instead.
     """
     if is_shortfall(event.source, event.training.problem):
-        block.safe = Rows(event.mean_with_inner_margin(_INNER_PER_DEVIATION * deviations) <= 0)
+        block.safe = Rows(
+            event.mean_with_inner_margin(_INNER_PER_DEVIATION * deviations, stretch) <= 0
+        )
         return
     block.spread = pyo.Param(initialize=event.sizes[0], mutable=True)
     block.safe = Rows(event.mean() + deviations * block.spread <= 0)

@@ -8,6 +8,7 @@ import numpy as np
 
 from pyomo_solpath.errors import ModelError
 from pyomo_solpath.modeling.declared import DeclaredData
+from pyomo_solpath.modeling.ordinary import Ordinary
 from pyomo_solpath.modeling.problem import Problem, single_objective
 from pyomo_solpath.modeling.walk import Expr, brief, is_plain, nodes
 from pyomo_solpath.reformulations.parameter import ParameterRange
@@ -58,7 +59,9 @@ class Record:
             now = _content(component)
             same = now is content or (is_plain(now) and is_plain(content) and now == content)
             _require(same and _is_reached(component, model), f"'{component.name}'")
-        problem = Problem(model, self.declared, objective)
+        replaced = [entry for entry in self.deactivated if entry is not self.objective]
+        ordinary = Ordinary(model, objective, block, replaced)
+        problem = Problem(model, self.declared, objective, ordinary)
         before = set(map(id, self._samples))
         for param in problem.params:
             _require(id(param.samples) in before, f"The data of '{param.name}'")

@@ -34,17 +34,19 @@ class Saa(BuiltinFamily):
         margin: ``"inside"`` puts the margin of a shortfall inside its maxima, as in
             mean max(0, demand - stock + 2s·sd(demand)) ≤ limit. Unlike ``"outside"``, that
             can reach past the largest training row. Several constraints always use it.
+            ``"stretch"`` does the same, except in a maximum whose uncertain entries multiply
+            variables. There ξ becomes μ + (1 + 2s)(ξ - μ), which leads to a riskless decision.
     """
 
     name = "saa"
 
     def __init__(self, big_m: float | None = None, margin: str = "outside") -> None:
-        self.margin = _checks.one_of(margin, ("outside", "inside"), "margin")
+        self.margin = _checks.one_of(margin, ("outside", "inside", "stretch"), "margin")
         self.big_m = checked_big_m(big_m)
 
     def _prepare(self, training: Training) -> None:
         shortfalls = [in_step.is_shortfall(event, training.problem) for event in training.events]
-        self.alone = len(shortfalls) == 1 and not (shortfalls[0] and self.margin == "inside")
+        self.alone = len(shortfalls) == 1 and not (shortfalls[0] and self.margin != "outside")
         self.risk = risk = max(training.risks(), default=0.0)
         if not risk:
             size = training.evaluators[0].size if self.alone else 1.0
@@ -70,7 +72,7 @@ class Saa(BuiltinFamily):
             block.safe = Rows(event.mean() + s / event.unit <= 0)
         else:
             deviation = math.sqrt(self.risk * (1 - self.risk)) or 1.0
-            in_step.write_mean_with_margin(block, event, s / deviation)
+            in_step.write_mean_with_margin(block, event, s / deviation, self.margin == "stretch")
 
     def _complete(self, draft: Draft) -> None:
         in_step.calibrate_spreads(draft, 0.0)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from typing import Any
 
 import numpy as np
@@ -12,9 +13,16 @@ from pyomo_solpath.errors import DataError, warn
 from pyomo_solpath.modeling.evaluation import Evaluator
 from pyomo_solpath.modeling.maxima import is_maximum
 from pyomo_solpath.modeling.problem import Event, Problem
+from pyomo_solpath.modeling.requirements import Objective, Requirements
 from pyomo_solpath.modeling.tape import Tape
+from pyomo_solpath.modeling.ties import Ties
 from pyomo_solpath.modeling.walk import Expr, nodes, uncertain_in, variables_in
-from pyomo_solpath.solvers.outcome import Task
+from pyomo_solpath.solvers.outcome import Checks, Task
+
+_BINDING = 1e-6
+"""Solver noise on a row that binds, as a share of how far the rows typically are from binding."""
+_TIE_ROWS, _TIE_CELLS = 5000, 4_000_000
+"""Enough rows to meet a value that recurs once in a thousand, within a bounded memory."""
 
 
 class Training:
@@ -26,9 +34,10 @@ class Training:
         self.index_of = {id(event): k for k, event in enumerate(self.events)}
         ours = () if own_block is None else own_block.component_data_objects(pyo.Var)
         excluded = {id(variable) for variable in ours}
-        self.required = variables_in(
-            [*(v for event in self.events for v in event.variables), problem.objective.expr]
-        )
+        declared = [v for event in self.events for v in event.variables]
+        others = variables_in([problem.objective.expr, *(g for _, g in problem.certain)])
+        used = {id(v): v for v in [*declared, *others, *problem.ordinary.variables]}
+        self.required = [variable for key, variable in used.items() if key not in excluded]
         everything = [*problem.model.model().component_data_objects(pyo.Var), *self.required]
         self.variables = list({id(v): v for v in everything if id(v) not in excluded}.values())
         self.inputs = {id(variable): j for j, variable in enumerate(self.variables)}
@@ -55,10 +64,13 @@ class Training:
         return self.cache[key]
 
     def values_at(self, k: int, solution: np.ndarray, most_rows: int | None = None) -> np.ndarray:
-        """Event k's largest g, less its tolerance, on the training rows."""
+        """Event k's largest g on the training rows, less a little, so that binding rows hold."""
         evaluator = self.evaluators[k]
         excess = evaluator.excess(solution[evaluator.positions, None])
-        return excess(self.data(evaluator.columns)[:most_rows])[:, 0]
+        g = excess(self.data(evaluator.columns)[:most_rows])[:, 0]
+        sizes = np.abs(g[np.isfinite(g)])
+        quarter = len(sizes) // 4
+        return g - _BINDING * np.partition(sizes, quarter)[quarter] if len(sizes) else g
 
     def on_rows(self, expr: Expr) -> np.ndarray:
         """An expression without free variables on each training row; once if it is certain."""
@@ -81,7 +93,21 @@ class Training:
         return least is not None and least >= 0
 
     def task(self, parameters: list[Any]) -> Task:
-        return Task(self.problem.model, parameters, self.variables, self.required)
+        model, constraints = self.problem.model, self.problem.ordinary.constraints
+        return Task(model, parameters, self.variables, self.required, constraints, self._checks)
+
+    @functools.cached_property
+    def _checks(self) -> Checks:
+        problem = self.problem
+        columns = problem.column_of.of({id(e): e for v in self.events for e in v.entries}.values())
+        count = min(_TIE_ROWS, _TIE_CELLS // max(len(columns), 1) + 2)
+        entries = sorted(problem.objective_entries, key=problem.column_of)
+        means = self.data(problem.column_of.of(entries)).mean(axis=0).tolist() if entries else []
+        return Checks(
+            Requirements(problem, self.variables, self.required),
+            Ties(self.evaluators, columns, problem.table.take(self.usable[:count], columns)),
+            Objective(problem, self.inputs, dict(zip(map(id, entries), means))),
+        )
 
     def risks(self) -> list[float]:
         return [event.risk for event in self.events if event.is_chance]

@@ -15,7 +15,7 @@ from pyomo_solpath import _checks
 from pyomo_solpath.errors import ModelError, OptionError, TooFewSamplesError, UnsupportedError
 from pyomo_solpath.modeling.affine import NotAffine
 from pyomo_solpath.modeling.problem import Event, Problem, read_model, require_concrete
-from pyomo_solpath.modeling.rows import Rows, add_to
+from pyomo_solpath.modeling.rows import Rows, add_to, square_cones
 from pyomo_solpath.modeling.vector import Vector
 from pyomo_solpath.modeling.walk import brief
 from pyomo_solpath.reformulations import deterministic
@@ -23,6 +23,7 @@ from pyomo_solpath.reformulations.event import MisplacedMaximum, SizeBudget, Tra
 from pyomo_solpath.reformulations.family import FAMILIES, Draft, Family, make_family
 from pyomo_solpath.reformulations.record import Record
 from pyomo_solpath.reformulations.training import Training
+from pyomo_solpath.solvers.vendors import vendor_of
 
 SIZE_LIMIT = 50_000_000
 F = TypeVar("F", bound=type[Family])
@@ -64,7 +65,9 @@ class _Reformulation(Transformation):
         problem = read_untransformed(model)
         n_rows = problem.table.n_rows
         chosen = np.arange(n_rows) if rows is None else _checks.positions(rows, n_rows, "rows")
-        apply_family(family, Training(problem, chosen), settings)
+        block = apply_family(family, Training(problem, chosen), settings)
+        if settings.solver is not None and vendor_of(settings.solver).squares_cones:
+            square_cones(block)
 
 
 def find_block(model: Any) -> Any:

@@ -9,40 +9,46 @@ import pyomo.environ as pyo
 from pyomo_solpath import _checks
 from pyomo_solpath.errors import OptionError, SolverError
 from pyomo_solpath.modeling.problem import single_objective
+from pyomo_solpath.modeling.rows import Shape
 from pyomo_solpath.modeling.walk import variables_in
 from pyomo_solpath.solvers import discovery
+from pyomo_solpath.solvers.checked import Checked
 from pyomo_solpath.solvers.compiler import compile_task
 from pyomo_solpath.solvers.conic import Clarabel
 from pyomo_solpath.solvers.discovery import INSTALL_NLP, INSTALL_SCIP, NamedSolver
-from pyomo_solpath.solvers.external import PyomoBackend, is_interior_point
+from pyomo_solpath.solvers.external import PyomoBackend
 from pyomo_solpath.solvers.highs import Highs
-from pyomo_solpath.solvers.outcome import Backend, ProblemClass, Task
+from pyomo_solpath.solvers.outcome import ProblemClass, Task
+from pyomo_solpath.solvers.program import Program
 from pyomo_solpath.solvers.quadratic import Nonlinear
+from pyomo_solpath.solvers.rescaled import Rescaled, is_badly_scaled
+from pyomo_solpath.solvers.vendors import name_of, vendor_of
 
 _COMPILED = {Highs.name: Highs, Clarabel.name: Clarabel}
-_TIME_LIMITS = {"scip_direct": "limits/time", "ipopt": "max_cpu_time", "pounce": "max_cpu_time"}
 
 
-def open_backend(task: Task, solver: Any = None, solver_options: Any = None) -> Backend:
+def open_backend(task: Task, solver: Any = None, solver_options: Any = None) -> Checked:
     options = _checks.options(solver_options, "solver_options")
+    if not _checks.is_number(options.get("time_limit", 0)):
+        raise OptionError(f"Option 'time_limit' cannot be {options['time_limit']!r}. Give seconds.")
     try:
         program = compile_task(task)
         kind = program.problem_class
     except Nonlinear:
         program, kind = None, ProblemClass(_has_integers(task.model), "nonlinear")
     solver = _default(kind) if solver is None else resolve(solver)
-    name = _name_of(solver)
-    if not _can_solve(name, kind):
+    name = name_of(solver)
+    if not _can_solve(name, kind, program):
         raise SolverError(
             f"Solver '{name}' cannot solve this {kind} problem. Leave solver=None to have one "
             "chosen, or pick a method that keeps the model linear, such as 'cvar' or 'scenario'."
         )
     if isinstance(solver, str):
         assert program is not None
-        return _COMPILED[solver](program, options)
-    if "time_limit" in options and name in _TIME_LIMITS:
-        options[_TIME_LIMITS[name]] = float(options.pop("time_limit"))
-    return PyomoBackend(task, solver, name, options, kind)
+        return Checked(_COMPILED[solver](program, options), task)
+    if program is not None and is_badly_scaled(program):
+        return Checked(Rescaled(program, options, solver), task)
+    return Checked(PyomoBackend(task, solver, options, kind), task)
 
 
 def resolve(solver: Any) -> Any:
@@ -66,7 +72,7 @@ def resolve(solver: Any) -> Any:
     remedy = INSTALL_SCIP if "scip" in solver else "Install it, or leave solver=None."
     raise SolverError(
         f"Solver '{solver}' is not installed or does not start. "
-        + (INSTALL_NLP if is_interior_point(solver) else remedy)
+        + (INSTALL_NLP if vendor_of(solver).is_interior_point else remedy)
     )
 
 
@@ -84,19 +90,17 @@ def _default(kind: ProblemClass) -> Any:
     return found
 
 
-def _name_of(solver: Any) -> str:
-    name = solver if isinstance(solver, str) else getattr(solver, "name", None)
-    return (name if isinstance(name, str) else type(solver).__name__).lower()
-
-
-def _can_solve(name: str, kind: ProblemClass) -> bool:
+def _can_solve(name: str, kind: ProblemClass, program: Program | None) -> bool:
+    vendor = vendor_of(name)
     if name == Clarabel.name:
         return kind.is_convex
-    if name in (Highs.name, "appsi_highs", "glpk", "cbc", "appsi_cbc"):
+    if name in (Highs.name, "appsi_highs") or vendor.is_linear:
         return not kind.curved
     if name == "highs":
         return not kind.curved or kind == ProblemClass(False, "quadratic")
-    return not (kind.integer and is_interior_point(name))
+    if vendor.squares_cones and program is not None:
+        return all(shape is Shape.SECOND_ORDER for shape, _, _ in program.cones)
+    return not (kind.integer and vendor.is_interior_point)
 
 
 def _has_integers(model: Any) -> bool:

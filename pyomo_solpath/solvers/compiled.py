@@ -8,8 +8,9 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from pyomo_solpath.solvers.outcome import Outcome, Status
+from pyomo_solpath.solvers.outcome import Focus, Outcome, Status
 from pyomo_solpath.solvers.program import Program
+from pyomo_solpath.solvers.scaling import resized
 from pyomo_solpath.solvers.screening import Screening
 
 HOLDS = 1e-9
@@ -34,9 +35,10 @@ class CompiledBackend:
 
     def __init__(self, program: Program, options: dict[str, Any]) -> None:
         self.program, self.options = program, options
+        self.careful_options: dict[str, Any] = {}
         self.problem_class = program.problem_class
         self.is_quick = not self.problem_class.integer
-        self.matrix = program.matrix()
+        self.matrix, self.units = program.matrix(), program.units
         self._last: Solved | None = None
         self._trail: list[tuple[float, np.ndarray]] = []
         self._misses = self._rest = 0
@@ -44,6 +46,10 @@ class CompiledBackend:
 
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self), (self.program, self.options)
+
+    def on(self, program: Program, options: dict[str, Any]) -> CompiledBackend:
+        """The same solver, on another Program."""
+        return type(self)(program, options)
 
     def solve(self, s: tuple[float, ...]) -> Outcome:
         changed, imposed = self.program.move_to(s)
@@ -57,6 +63,19 @@ class CompiledBackend:
         assert self._last is not None
         self._imposed = imposed
         return self._last.outcome
+
+    def focused(self, focus: Focus) -> CompiledBackend:
+        program, (positions, columns) = self.program, self.program.reported
+        sizes = np.ones(program.n_columns)
+        sizes[columns] = focus.sizes[positions] / program.column_scale[columns]
+        copy = resized(program, sizes)
+        if focus.box is not None:
+            low, high = (focus.box[:, positions] - copy.origin[columns]) / copy.column_scale[
+                columns
+            ]
+            copy.lower[columns] = np.maximum(copy.lower[columns], low)
+            copy.upper[columns] = np.minimum(copy.upper[columns], high)
+        return self.on(copy, {**self.careful_options, **self.options})
 
     def run(self, imposed: np.ndarray) -> Solved:
         raise NotImplementedError
@@ -74,12 +93,18 @@ class CompiledBackend:
         return Screening.of(self.program, self.screens_gated_rows)
 
     def _solve_small(self, small: Program) -> np.ndarray | None:
-        backend = type(self)(small, {**self.small_options, **self.options})
+        backend = self.on(small, {**self.small_options, **self.options})
         return backend.run(np.ones(small.n_rows, dtype=bool)).x
 
     def _by_shortcut(self, s: float, imposed: np.ndarray) -> Solved | None:
         self._rest -= 1
-        if not self._trail or self.problem_class.integer or self._rest >= 0:
+        # A shortcut gives no duals.
+        if (
+            not self._trail
+            or self.problem_class.integer
+            or self.program.suffixes
+            or self._rest >= 0
+        ):
             return None
         (s0, x0), (s1, x1) = self._trail[0], self._trail[-1]
         ahead = 0.0 if s0 == s1 else (s - s1) / (s1 - s0)
@@ -89,12 +114,12 @@ class CompiledBackend:
         self._rest = min(2 ** max(self._misses - 2, 0) - 1, 15)
         return None if x is None else self.optimum(x)
 
-    def optimum(self, x: np.ndarray) -> Solved:
+    def optimum(self, x: np.ndarray, duals: np.ndarray | None = None) -> Solved:
         binding = np.ones(self.program.n_rows, dtype=bool)
         if self.program.gates:
             linear = slice(self.program.n_linear)
             binding[linear] = self.residuals(x)[linear] > -1e-5
-        return Solved(self.program.outcome(Status.OPTIMAL, x), x, binding)
+        return Solved(self.program.outcome(Status.OPTIMAL, x, duals), x, binding)
 
     def residuals(self, x: np.ndarray) -> np.ndarray:
         return self.matrix @ x + self.program.offsets

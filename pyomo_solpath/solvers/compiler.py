@@ -11,17 +11,18 @@ import pyomo.environ as pyo
 
 from pyomo_solpath._lazy import sparse
 from pyomo_solpath.errors import ModelError
-from pyomo_solpath.modeling.problem import single_objective
+from pyomo_solpath.modeling.problem import imported_names, single_objective
 from pyomo_solpath.modeling.pyomo_bases import stated_bounds
+from pyomo_solpath.modeling.requirements import origins, whole_bounds
 from pyomo_solpath.modeling.rows import ArrayConstraint, Cones, Gate, Rows, Shape, interleave
-from pyomo_solpath.modeling.tape import Tape, bounds_of, value_of
+from pyomo_solpath.modeling.tape import ROUND_OFF, Tape, bounds_of, value_of
 from pyomo_solpath.modeling.vector import Vector
 from pyomo_solpath.modeling.walk import Expr, is_plain
 from pyomo_solpath.solvers import quadratic
 from pyomo_solpath.solvers.outcome import Task
 from pyomo_solpath.solvers.program import Program
 from pyomo_solpath.solvers.quadratic import Nonlinear
-from pyomo_solpath.solvers.scaling import rescale
+from pyomo_solpath.solvers.scaling import big_ms, rescale
 from pyomo_solpath.solvers.terms import CONSTANT, Quadratic, Terms
 
 
@@ -39,6 +40,8 @@ def compile_task(task: Task) -> Program:
                 compiler.add_constraint(entry)
     program = compiler.finish()
     program.move_to(tuple(parameter.value for parameter in task.parameters))
+    if program.integer.any():
+        program.widest_big_m = float(big_ms(program).max(initial=0.0))
     rescale(program)
     return program
 
@@ -51,6 +54,8 @@ class _Section:
     arrays: list[tuple[np.ndarray, np.ndarray, np.ndarray]] = field(default_factory=list)
     singles: list[tuple[int, int, float]] = field(default_factory=list)
     gates: list[tuple[int, int, Gate]] = field(default_factory=list)
+    limits: list[tuple[int, int, float]] = field(default_factory=list)
+    """A constraint's number, a row, and the slope of that row's b in the constraint's limit."""
 
     def add(self, vector: Vector, terms: Terms, gate: Gate | None, sign: float = 1.0) -> None:
         numbers = np.array([terms.index(term) for term in vector.terms], dtype=np.intp)
@@ -74,6 +79,10 @@ class _Compiler:
         self.linear, self.conic = _Section(), _Section()
         self.is_equality: list[bool] = []
         self.cones: list[tuple[Shape, int, int]] = []
+        self.suffixes = tuple(name for name in imported_names(task.model) if name in ("dual", "rc"))
+        wanted = enumerate(task.constraints if self.suffixes else ())
+        self._numbers = {id(entry): number for number, entry in wanted}
+        self._number: int | None = None
 
     def add_arrays(self, component: ArrayConstraint) -> None:
         vector, gate = component.vector, component.gate
@@ -93,12 +102,11 @@ class _Compiler:
         lower, body, upper = entry.to_bounded_expression()
         if body is None:
             return
-        if entry.equality:
-            self._add_row(body, 1.0, upper, True)
-            return
-        for sign, bound in ((-1.0, lower), (1.0, upper)):
+        self._number = self._numbers.get(id(entry))
+        for sign, bound in ((1.0, upper),) if entry.equality else ((-1.0, lower), (1.0, upper)):
             if bound is not None:
-                self._add_row(body, sign, bound, False)
+                self._add_row(body, sign, bound, entry.equality)
+        self._number = None
 
     def _add_row(
         self, body: Expr, sign: float, bound: Expr, is_equality: bool, gate: Gate | None = None
@@ -121,6 +129,8 @@ class _Compiler:
         self.linear.singles += [(row, term, sign), (row, offset, -sign * size)]
         if gate is not None:
             self.linear.gates.append((row, row + 1, gate))
+        if self._number is not None:
+            self.linear.limits.append((self._number, row, -sign))
         self.linear.size += 1
         self.is_equality.append(is_equality)
 
@@ -133,7 +143,10 @@ class _Compiler:
         constant = repn.constant - bound
         products = [c * v for c, v in zip(repn.linear_coefs, repn.linear_vars)]
         linear = sign * Vector.of([constant, *products]).sum()
-        entries = quadratic.cone_entries(matrix, variables, linear, value_of(constant))
+        k = math.sqrt(abs(value_of(constant))) or 1.0
+        entries, row = quadratic.cone_entries(matrix, variables, linear, k), self.conic.size
+        if self._number is not None:
+            self.conic.limits += [(self._number, row, -sign / k), (self._number, row + 1, sign / k)]
         self._add_cones(Shape.SECOND_ORDER, entries, len(entries), gate)
 
     def _add_cones(self, shape: Shape, entries: Vector, width: int, gate: Gate | None) -> None:
@@ -157,11 +170,6 @@ class _Compiler:
         bounds, integer = [], []
         for variable in self.terms.variables:
             lower, upper = bounds_of(variable)
-            if not variable.is_continuous() and not variable.is_integer():
-                raise ModelError(
-                    f"Var '{variable.name}' has the domain {variable.domain}, which is not a range "
-                    "of reals or integers. Model it with binary variables."
-                )
             if self._bounds_vary(variable):
                 for sign, bound in ((-1.0, variable.lower), (1.0, variable.upper)):
                     if bound is not None:
@@ -170,8 +178,10 @@ class _Compiler:
             bounds.append((lower, upper))
             integer.append(not variable.is_continuous())
         # Neither solver takes a model without columns.
-        lowers, uppers = np.array(bounds or [(0, 0)], dtype=float).T.copy()
-        return lowers, uppers, np.array(integer or [False])
+        is_integer = np.array(integer or [False])
+        lowers, uppers = np.array(bounds or [(0, 0)], dtype=float).T
+        lowers, uppers = whole_bounds(lowers, uppers, is_integer)
+        return lowers, uppers, is_integer
 
     def _bounds_vary(self, variable: Any) -> bool:
         return any(map(self.terms.varies, stated_bounds(variable)))
@@ -183,8 +193,9 @@ class _Compiler:
                 self.terms.column(variable)
         lower, upper, integer = self._read_bounds()
         n_rows, n_columns = self.linear.size + self.conic.size, len(lower)
-        hessian = None
+        hessian, origin = None, origins(lower, upper)
         if curvature is not None:
+            origin[curvature[0].ravel()] = 0.0
             hessian = quadratic.symmetric_matrix(curvature[0], curvature[1], n_columns)
             quadratic.require_convex(hessian)
         gates = [
@@ -196,11 +207,11 @@ class _Compiler:
         triplets = [*self.linear.triplets(0), *self.conic.triplets(self.linear.size), objective_row]
         columns = np.array([self.terms.column_of.get(id(v), -1) for v in self.task.variables], int)
         return Program(
-            **_assemble(triplets, self.terms, n_rows, n_columns),
+            **_assemble(triplets, self.terms, n_rows, origin),
             is_equality=np.array(self.is_equality, dtype=bool),
             cones=self.cones,
-            lower=lower,
-            upper=upper,
+            lower=lower - origin,
+            upper=upper - origin,
             integer=integer,
             hessian=hessian,
             functions=Tape(self.terms.functions, self.terms.inputs),
@@ -209,14 +220,28 @@ class _Compiler:
             objective_scale=sign,
             reported=(np.flatnonzero(columns >= 0), columns[columns >= 0]),
             fixed_values=self.task.fixed_values(),
+            origin=origin,
+            row_scale=np.ones(n_rows),
+            dual_weights=self._dual_weights(n_rows) if self.suffixes else None,
+            suffixes=self.suffixes,
         )
 
+    def _dual_weights(self, n_rows: int) -> Any:
+        later = [(k, row + self.linear.size, slope) for k, row, slope in self.conic.limits]
+        numbers, rows, slopes = np.array([*self.linear.limits, *later]).reshape(-1, 3).T
+        places = numbers.astype(int), rows.astype(int)
+        return sparse.csr_array((slopes, places), shape=(len(self._numbers), n_rows))
 
-def _assemble(triplets: list, terms: Terms, n_rows: int, n_columns: int) -> dict[str, Any]:
+
+def _assemble(triplets: list, terms: Terms, n_rows: int, origin: np.ndarray) -> dict[str, Any]:
     """Multiply rows × terms by terms × (column, function), and lay the result out as data."""
     rows, numbers, weights = (np.concatenate(part) for part in zip(*triplets))
-    term, column, function, weight = np.array(terms.pieces, dtype=float).reshape(-1, 4).T
-    n_functions = len(terms.functions)
+    pieces = np.array(terms.pieces, dtype=float).reshape(-1, 4)
+    shifts = np.append(origin, 0.0)[pieces[:, 1].astype(np.intp)]
+    moved = pieces[shifts != 0]
+    moved[:, 1], moved[:, 3] = CONSTANT, moved[:, 3] * shifts[shifts != 0]
+    term, column, function, weight = np.vstack([pieces, moved]).T
+    n_functions, n_columns = len(terms.functions), len(origin)
     column[column == CONSTANT] = n_columns
     keys, pair = np.unique((column * n_functions + function).astype(np.int64), return_inverse=True)
     left = sparse.csr_array((weights, (rows, numbers)), shape=(n_rows + 1, len(terms)))
@@ -229,6 +254,13 @@ def _assemble(triplets: list, terms: Terms, n_rows: int, n_columns: int) -> dict
             "Params and fixed variables."
         )
     rows = np.repeat(np.arange(n_rows + 1), np.diff(product.indptr))
+    if len(moved):
+        # What round-off leaves of a constant that cancels would pass for a tiny limit.
+        each = np.abs(weight), (term.astype(np.intp), pair)
+        sizes = abs(left) @ sparse.csr_array(each, shape=right.shape)
+        product.data[np.abs(product.data) <= ROUND_OFF * np.ravel(sizes[rows, product.indices])] = (
+            0.0
+        )
     columns, functions = (part[product.indices] for part in np.divmod(keys, n_functions))
 
     in_matrix = (rows < n_rows) & (columns < n_columns)

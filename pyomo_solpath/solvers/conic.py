@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,7 @@ from pyomo_solpath.solvers.compiled import CompiledBackend, Solved
 from pyomo_solpath.solvers.newton import Newton
 from pyomo_solpath.solvers.outcome import Outcome, Status
 from pyomo_solpath.solvers.program import Program
-from pyomo_solpath.solvers.scaling import resized_for
+from pyomo_solpath.solvers.scaling import resized
 
 _STATUSES = {
     "Solved": Status.OPTIMAL,
@@ -39,9 +40,20 @@ _RETRIES: tuple[dict[str, Any], ...] = (
     {"max_step_fraction": 0.9},
     {"max_step_fraction": 0.8, "equilibrate_enable": False},
 )
-_LARGE, _FAR, _INFINITE = 1e4, 1e6, 1e19
+_MODEST, _LARGE, _FAR, _INFINITE = 1e2, 1e4, 1e6, 1e19
+_RESIZINGS = 4
 _NEAR_BOUND = 1e-8
 _ACCEPTABLE = 1e-7
+
+
+@dataclass
+class _Answer:
+    status: Status
+    x: np.ndarray
+    """A direction, if the status is UNBOUNDED."""
+    duals: np.ndarray
+    is_feasible: bool
+    word: str
 
 
 class Clarabel(CompiledBackend):
@@ -66,63 +78,91 @@ class Clarabel(CompiledBackend):
         return settings
 
     def run(self, imposed: np.ndarray) -> Solved:
-        program = self.program
-        instance, status, solution = self._solve_within_reach(imposed)
-        x = np.array(solution.x)
-        if status in (Status.OPTIMAL, Status.FAILED) and _LARGE < np.abs(x).max() < _INFINITE:
-            # Clarabel's tolerances are relative to the largest entry, which blurs the others.
-            resized, factors = resized_for(program, x)
-            again, refined = self._persist(_Instance(resized, imposed, _FAR, self._settings({})))
-            point = np.array(refined.x) * factors
-            if again is Status.OPTIMAL and self._respects_limits(point, imposed):
-                status, x = again, point
+        answer = latest = self._solve_within_reach(imposed)
+        # Clarabel's tolerances are relative to the largest entry, which blurs the others.
+        sizes = np.ones(self.program.n_columns)
+        for _ in range(_RESIZINGS):
+            x = (
+                latest.x
+                if latest.status is not Status.UNBOUNDED
+                else self._end_of(latest.x, imposed)
+            )
+            wanted = np.where(np.abs(x) > _MODEST, np.abs(x), 1.0)
+            ratios = np.maximum(wanted / sizes, sizes / wanted)
+            gave_up = latest.status in (Status.INFEASIBLE, Status.TIME_LIMIT)
+            if gave_up or not _LARGE < ratios.max() < _INFINITE:
+                break
+            sizes = wanted
+            latest = self._solve_within_reach(imposed, resized(self.program, sizes))
+            if latest.status is Status.OPTIMAL and self._respects_limits(latest.x, imposed):
+                answer = latest
+        x, status = answer.x, answer.status
         if status is not Status.OPTIMAL:
-            message = f"Clarabel: {solution.status}" if status is Status.FAILED else ""
-            return Solved(Outcome(status, message=message))
+            if answer.is_feasible and status in (Status.FAILED, Status.TIME_LIMIT):
+                stopped = Status.FEASIBLE if status is Status.FAILED else status
+                return Solved(self.program.outcome(stopped, x))
+            return Solved(Outcome(status, message=answer.word * (status is Status.FAILED)))
         # An interior point stops just short of a bound, which would blur ties at that bound.
         which, columns = np.nonzero(np.abs(x - self._resting_places) < _NEAR_BOUND)
         x[columns] = self._resting_places[which, columns]
         if self._newton is not None:
-            duals = np.zeros(program.n_rows)
-            duals[instance.rows] = solution.z[: len(instance.rows)]
-            self._newton.restart(duals)
-        return self.optimum(x)
+            self._newton.restart(answer.duals)
+        return self.optimum(x, answer.duals)
 
-    def _solve_within_reach(self, imposed: np.ndarray) -> tuple[_Instance, Status, Any]:
+    def _end_of(self, ray: np.ndarray, imposed: np.ndarray) -> np.ndarray:
+        """Where a direction that looks unbounded meets a far limit; zero if it never does."""
+        program, linear = self.program, slice(self.program.n_linear)
+        ray = np.where(np.abs(ray) > _ACCEPTABLE * np.abs(ray).max(), ray / np.abs(ray).max(), 0.0)
+        rises = np.concatenate([ray, -ray, (self.matrix @ ray)[linear] * imposed[linear]])
+        room = np.concatenate([program.upper, -program.lower, -program.offsets[linear]])
+        blocking = (rises > _ACCEPTABLE) & (room > _LARGE) & (room < _INFINITE)
+        return ray * (room[blocking] / rises[blocking]).min() if blocking.any() else 0 * ray
+
+    def _solve_within_reach(self, imposed: np.ndarray, copy: Program | None = None) -> _Answer:
         """Limits such as 1e12 that stand for "none" wreck an interior-point method.
 
         So they are left out at first: a solution that respects them anyway is optimal.
         """
-        program, near = self.program, imposed
+        program, near = copy or self.program, imposed
         offsets = program.offsets[: program.n_linear]
         if len(offsets) and offsets.min() <= -_FAR:
             near = imposed.copy()
             near[: program.n_linear] &= program.is_equality | (offsets > -_FAR)
-        if self._instance is None or not self._instance.update(near):
-            self._instance = _Instance(program, near, _FAR, self._settings({}))
-        instance = self._instance
-        status, solution = self._persist(instance)
+        if copy is None and self._instance is not None and self._instance.update(near):
+            instance = self._instance
+        else:
+            instance = _Instance(program, near, _FAR, self._settings({}))
+        self._instance = instance if copy is None else self._instance
+        answer = self._persist(instance)
         omitted = instance.omits_bounds or near is not imposed
-        if omitted and status is not Status.INFEASIBLE:
-            x = np.array(solution.x)
-            if status is not Status.OPTIMAL or not self._respects_limits(x, imposed):
-                instance = _Instance(program, imposed, _INFINITE, self._settings({}))
-                status, solution = self._persist(instance)
-        return instance, status, solution
+        if omitted and answer.status is not Status.INFEASIBLE:
+            if answer.status is Status.OPTIMAL and self._respects_limits(answer.x, imposed):
+                return answer
+            whole = self._persist(_Instance(program, imposed, _INFINITE, self._settings({})))
+            # Far limits can bring about any verdict, where the first answer shows their scale.
+            if whole.status is Status.OPTIMAL or answer.status is not Status.UNBOUNDED:
+                return whole
+        return answer
 
     def _respects_limits(self, x: np.ndarray, imposed: np.ndarray) -> bool:
         program, slack = self.program, _ACCEPTABLE * (1 + np.abs(x))
         inside = ((program.lower - slack <= x) & (x <= program.upper + slack)).all()
         return bool(inside and not (program.violated_rows(x) & imposed[: program.n_linear]).any())
 
-    def _persist(self, instance: _Instance) -> tuple[Status, Any]:
-        status, solution = instance.solve()
+    def _persist(self, instance: _Instance) -> _Answer:
+        """The answer in the scale of this back end's own Program."""
+        answer, solved, own = instance.solve(), instance.program, self.program
         for extra in _RETRIES:
-            if status is Status.FAILED:
+            if answer.status is Status.FAILED:
                 settings = self._settings(extra)
-                retry = _Instance(self.program, instance.imposed, instance.reach, settings)
-                status, solution = retry.solve()
-        return status, solution
+                retry = _Instance(solved, instance.imposed, instance.reach, settings).solve()
+                answer = answer if retry.status is Status.FAILED and answer.is_feasible else retry
+        if solved is not own:
+            answer.x *= solved.column_scale / own.column_scale
+            answer.duals *= (
+                solved.row_scale / own.row_scale * (solved.objective_scale / own.objective_scale)
+            )
+        return answer
 
     def shortcut(
         self, imposed: np.ndarray, previous: np.ndarray, guess: np.ndarray
@@ -197,7 +237,7 @@ class _Instance:
         self.solver.update(**changes)
         return True
 
-    def solve(self) -> tuple[Status, Any]:
+    def solve(self) -> _Answer:
         solution = self.solver.solve()
         word = str(solution.status)
         status = _STATUSES.get(word, Status.FAILED)
@@ -205,7 +245,10 @@ class _Instance:
             gap = abs(solution.obj_val - solution.obj_val_dual) / (1 + abs(solution.obj_val))
             if max(gap, solution.r_prim, solution.r_dual) <= _ACCEPTABLE:
                 status = Status.OPTIMAL
-        return status, solution
+        duals = np.zeros(self.program.n_rows)
+        duals[self.rows] = solution.z[: len(self.rows)]
+        is_feasible = solution.r_prim <= _ACCEPTABLE
+        return _Answer(status, np.array(solution.x), duals, is_feasible, f"Clarabel: {word}")
 
 
 def _cones(program: Program, imposed: np.ndarray) -> tuple[list[Any], np.ndarray]:

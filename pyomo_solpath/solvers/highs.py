@@ -12,15 +12,22 @@ from pyomo_solpath.errors import OptionError
 from pyomo_solpath.solvers.compiled import HOLDS, CompiledBackend, Solved
 from pyomo_solpath.solvers.outcome import Outcome, Status
 from pyomo_solpath.solvers.program import Program
+from pyomo_solpath.solvers.scaling import FATAL_BIG_M, big_ms
 
 _STATUSES = {
     "kOptimal": Status.OPTIMAL,
     "kInfeasible": Status.INFEASIBLE,
     "kUnbounded": Status.UNBOUNDED,
     "kTimeLimit": Status.TIME_LIMIT,
+    **dict.fromkeys(
+        ("kIterationLimit", "kSolutionLimit", "kObjectiveTarget", "kInterrupt", "kMemoryLimit"),
+        Status.FEASIBLE,
+    ),
 }
+_WITH_A_POINT = (Status.OPTIMAL, Status.FEASIBLE, Status.TIME_LIMIT)
 _LP_DEFAULTS = {"primal_feasibility_tolerance": 1e-9, "dual_feasibility_tolerance": 1e-9}
 _MILP_DEFAULTS = {"mip_rel_gap": 1e-7, "mip_abs_gap": 1e-9}
+_FEASIBLE_POINT = 2
 _PRICING, _DEVEX = "simplex_dual_edge_weight_strategy", 1
 
 
@@ -33,6 +40,14 @@ def _accepted(status: Any) -> None:
         raise _Rejected
 
 
+def run(highs: Any) -> None:
+    """After an error, the model status says that there is no answer."""
+    if highs.run().name == "kError" and highs.getModelStatus().name == "kNotset":
+        # One thread pool serves the process, and refuses a second thread count.
+        highspy.Highs.resetGlobalScheduler(True)
+        highs.run()
+
+
 class Highs(CompiledBackend):
     """In an LP, a gated row enters HiGHS only once a solution breaks it."""
 
@@ -42,6 +57,7 @@ class Highs(CompiledBackend):
 
     def __init__(self, program: Program, options: dict[str, Any]) -> None:
         super().__init__(program, options)
+        self.careful_options = {"mip_feasibility_tolerance": 1e-9, "small_matrix_value": 1e-12}
         self._is_milp = self.problem_class.integer
         self._entry_rows = program.row_of_entries()
         self._optional = program.gated_mask() & ~program.is_equality & (not self._is_milp)
@@ -74,6 +90,8 @@ class Highs(CompiledBackend):
 
     def run(self, imposed: np.ndarray) -> Solved:
         try:
+            if self._is_milp and big_ms(self.program).max(initial=0) >= FATAL_BIG_M:
+                raise _Rejected
             self._synchronise(imposed)
             solved = self._solve_milp(imposed) if self._is_milp else self._solve_lp(imposed)
         except _Rejected:
@@ -138,11 +156,11 @@ class Highs(CompiledBackend):
         highs = self._highs
         if self._time_limit < np.inf and not self._is_milp:
             # The simplex clock runs on across solves.
-            highs.setOptionValue("time_limit", highs.getRunTime() + self._time_limit)
-        highs.run()
+            self._set_option("time_limit", highs.getRunTime() + self._time_limit)
+        run(highs)
         if _PRICING not in self.options and not self._is_milp:
             # From a warm basis, steepest-edge pricing begins with one linear solve for each row.
-            highs.setOptionValue(_PRICING, _DEVEX)
+            self._set_option(_PRICING, _DEVEX)
         name = highs.getModelStatus().name
         if name == "kUnboundedOrInfeasible":
             return self._unbounded_or_infeasible()
@@ -151,13 +169,19 @@ class Highs(CompiledBackend):
     def _unbounded_or_infeasible(self) -> Status:
         highs, n = self._highs, self.program.n_columns
         everything = np.arange(n, dtype=np.int32)
-        highs.changeColsCost(n, everything, np.zeros(n))
-        highs.run()
-        status = _STATUSES.get(highs.getModelStatus().name, Status.INFEASIBLE)
-        highs.changeColsCost(n, everything, self.program.cost)
-        return Status.UNBOUNDED if status is Status.OPTIMAL else status
+        _accepted(highs.changeColsCost(n, everything, np.zeros(n)))
+        run(highs)
+        name, found = highs.getModelStatus().name, self._has_point()
+        _accepted(highs.changeColsCost(n, everything, self.program.cost))
+        if name == "kUnboundedOrInfeasible":
+            return Status.INFEASIBLE
+        return Status.UNBOUNDED if found else _STATUSES.get(name, Status.FAILED)
+
+    def _has_point(self) -> bool:
+        return bool(self._highs.getInfo().primal_solution_status == _FEASIBLE_POINT)
 
     def _without_solution(self, status: Status) -> Solved:
+        status = Status.FAILED if status in (Status.OPTIMAL, Status.FEASIBLE) else status
         reason = self._highs.modelStatusToString(self._highs.getModelStatus())
         return Solved(Outcome(status, message=f"HiGHS: {reason}" * (status is Status.FAILED)))
 
@@ -166,13 +190,13 @@ class Highs(CompiledBackend):
         while True:
             status = self._run()
             if status is Status.FAILED:
-                self._highs.clearSolver()
+                _accepted(self._highs.clearSolver())
                 status = self._run()
             waiting = imposed & (self._place < 0)
             if status is Status.UNBOUNDED and waiting.any():
                 self._load(np.flatnonzero(waiting)[: max(batch, len(self._loaded))])
                 continue
-            if status is not Status.OPTIMAL:
+            if status is not Status.OPTIMAL and not (status in _WITH_A_POINT and self._has_point()):
                 return self._without_solution(status)
             solution = self._highs.getSolution()
             x = np.array(solution.col_value)
@@ -184,12 +208,14 @@ class Highs(CompiledBackend):
             if not len(broken):
                 break
             self._load(np.sort(broken[np.argsort(-residuals[broken])[:batch]]))
-        binding = np.zeros(self.program.n_rows, dtype=bool)
-        if self.program.gates:
-            binding[self._loaded] = np.array(solution.row_dual) != 0
+        duals = np.zeros(self.program.n_rows)
+        if self.program.gates or self.program.suffixes:
+            duals[self._loaded] = -np.array(solution.row_dual)
         if residuals is not None:
             self._prune(residuals, batch)
-        return Solved(self.program.outcome(status, x), x, binding)
+        if status is not Status.OPTIMAL:
+            return Solved(self.program.outcome(status, x))
+        return Solved(self.program.outcome(status, x, duals), x, duals != 0)
 
     def _prune(self, residuals: np.ndarray, batch: int) -> None:
         """Unload slack rows once there are many: they are basic, so the basis survives."""
@@ -204,31 +230,30 @@ class Highs(CompiledBackend):
         if not exact:
             # The optimum leaned on the integrality tolerance, as a big-M row can.
             _, tolerance = self._highs.getOptionValue("mip_feasibility_tolerance")
-            self._highs.setOptionValue("mip_feasibility_tolerance", 1e-10)
+            self._set_option("mip_feasibility_tolerance", 1e-10)
             status, x, exact = self._branch_and_bound(imposed)
-            self._highs.setOptionValue("mip_feasibility_tolerance", tolerance)
+            self._set_option("mip_feasibility_tolerance", tolerance)
+        if x is None:
+            return self._without_solution(status)
         if not exact:
             message = (
                 "The solution holds only within the integrality tolerance. Tighten the variables' "
                 "bounds or the big-M."
             )
-            return Solved(Outcome(Status.FAILED, message=message))
-        repeats = self._incumbent is not None and x is not None and np.allclose(x, self._incumbent)
-        if x is None or (status is not Status.OPTIMAL and repeats):
-            return self._without_solution(status)
+            return Solved(Outcome(Status.FAILED, message=message, rejected=self.program.values(x)))
         self._incumbent = x
         return Solved(self.program.outcome(status, x), x, imposed)
 
     def _branch_and_bound(self, imposed: np.ndarray) -> tuple[Status, np.ndarray | None, bool]:
         """The status, a solution with exact integers, and whether rounding left it intact."""
         program, highs = self.program, self._highs
-        highs.clearSolver()
+        _accepted(highs.clearSolver())
         start = self._incumbent
         if start is not None and not (program.violated_rows(start) & imposed).any():
+            # If HiGHS refuses the start, it solves without.
             highs.setSolution(len(start), np.arange(len(start), dtype=np.int32), start)
         status = self._run()
-        found = highs.getInfo().primal_solution_status == 2
-        if not found or status not in (Status.OPTIMAL, Status.TIME_LIMIT):
+        if status not in _WITH_A_POINT or not self._has_point():
             return status, None, True
         raw = np.array(highs.getSolution().col_value)
         x = np.where(program.integer, np.round(raw), raw)
@@ -238,16 +263,17 @@ class Highs(CompiledBackend):
             if repaired is not None and not (program.violated_rows(repaired) & imposed).any():
                 claimed = program.objective(raw)
                 loss = program.objective(repaired) - claimed
-                return status, repaired, loss <= 1e-5 * (1 + abs(claimed))
-        return status, None, False
+                if loss <= 1e-5 * (1 + abs(claimed)) or status is not Status.OPTIMAL:
+                    return status, repaired, True
+        return status, x, False
 
     def _with_integers_fixed(self, x: np.ndarray) -> np.ndarray | None:
         program, highs = self.program, self._highs
         columns = np.flatnonzero(program.integer).astype(np.int32)
-        highs.changeColsBounds(len(columns), columns, x[columns], x[columns])
-        highs.clearSolver()
+        _accepted(highs.changeColsBounds(len(columns), columns, x[columns], x[columns]))
+        _accepted(highs.clearSolver())
         solved = self._run() is Status.OPTIMAL
         refitted = np.where(program.integer, x, highs.getSolution().col_value) if solved else None
         bounds = program.lower[columns], program.upper[columns]
-        highs.changeColsBounds(len(columns), columns, *bounds)
+        _accepted(highs.changeColsBounds(len(columns), columns, *bounds))
         return refitted

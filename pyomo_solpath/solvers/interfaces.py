@@ -8,6 +8,7 @@ from typing import Any
 
 from pyomo.common.errors import InfeasibleConstraintException
 
+from pyomo_solpath.modeling.problem import imported_names
 from pyomo_solpath.solvers.outcome import Status
 
 _STATUSES = {
@@ -26,7 +27,8 @@ _STATUSES = {
 def call(solver: Any, model: Any, options: dict[str, Any]) -> tuple[str, Status, bool]:
     """Solve, and load what was found. Returns the solver's word, our Status and whether it loaded.
 
-    The status is FAILED for 'infeasibleOrUnbounded', which the caller has to settle.
+    The status is FAILED for 'infeasibleOrUnbounded', which the caller has to settle. Whatever
+    else stopped the solver, a point that it offers is loaded, as FEASIBLE for the caller to check.
     """
     ancestry = {kind.__name__ for kind in type(solver).__mro__}
     try:
@@ -40,7 +42,7 @@ def call(solver: Any, model: Any, options: dict[str, Any]) -> tuple[str, Status,
                 raise_exception_on_nonoptimal_result=False,
                 solver_options=options,
             )
-            return _load(results, results.solution_status.name in ("optimal", "feasible"))
+            return _load(results, model, results.solution_status.name in ("optimal", "feasible"))
         if type(solver).__module__.startswith("pyomo.contrib.appsi"):
             return _appsi(solver, model, options)
         if "PersistentSolver" in ancestry:
@@ -70,14 +72,19 @@ def _legacy(solver: Any, model: Any, options: dict[str, Any]) -> tuple[str, Stat
     message = str(results.solver.message).lower().replace("_", "").replace(" ", "")
     # AMPL solvers report every limit as an iteration limit.
     if word == "maxIterations" and "timeexceeded" in message:
-        return word, Status.TIME_LIMIT, False
+        status = Status.TIME_LIMIT
     optimal = status in (Status.OPTIMAL, Status.LOCALLY_OPTIMAL)
-    if len(results.solution) and (optimal or status is Status.TIME_LIMIT):
+    offered = len(results.solution) and (optimal or len(results.solution(0).variable))
+    if offered and not _rules_out_a_point(word):
         # Pyomo refuses to load from, or warns about, a solve that stopped early.
         results.solver.status = "ok"
         model.solutions.load_from(results)
-        return word, status, True
+        return word, Status.FEASIBLE if status is Status.FAILED else status, True
     return word, status, optimal
+
+
+def _rules_out_a_point(word: str) -> bool:
+    return "infeasible" in word.lower() or word == "unbounded"
 
 
 def _appsi(solver: Any, model: Any, options: dict[str, Any]) -> tuple[str, Status, bool]:
@@ -90,13 +97,16 @@ def _appsi(solver: Any, model: Any, options: dict[str, Any]) -> tuple[str, Statu
             results = solver.solve(model)
     finally:
         solver.config.load_solution = loads
-    return _load(results, results.best_feasible_objective is not None)
+    return _load(results, model, results.best_feasible_objective is not None)
 
 
-def _load(results: Any, found: bool) -> tuple[str, Status, bool]:
-    word = results.termination_condition.name
+def _load(results: Any, model: Any, found: bool) -> tuple[str, Status, bool]:
+    word, loader = results.termination_condition.name, results.solution_loader
     status = _STATUSES.get(word, Status.FAILED)
-    found = found and status in (Status.OPTIMAL, Status.TIME_LIMIT)
-    if found:
-        results.solution_loader.load_vars()
-    return word, status, found
+    if not found or _rules_out_a_point(word):
+        return word, status, False
+    loader.load_vars()
+    for name, read in (("dual", loader.get_duals), ("rc", loader.get_reduced_costs)):
+        if name in imported_names(model):
+            model.component(name).update(read())
+    return word, Status.FEASIBLE if status is Status.FAILED else status, True

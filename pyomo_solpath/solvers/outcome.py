@@ -4,10 +4,13 @@ from __future__ import annotations
 
 import enum
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Any, Protocol
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
+
+from pyomo_solpath.modeling.requirements import Objective, Requirements
+from pyomo_solpath.modeling.ties import Ties
 
 
 class Status(str, enum.Enum):
@@ -15,6 +18,7 @@ class Status(str, enum.Enum):
 
     OPTIMAL = "optimal"
     LOCALLY_OPTIMAL = "locally_optimal"
+    FEASIBLE = "feasible"
     INFEASIBLE = "infeasible"
     UNBOUNDED = "unbounded"
     TIME_LIMIT = "time_limit"
@@ -33,6 +37,26 @@ class Outcome:
     objective: float | None = None
     values: np.ndarray | None = None
     message: str = ""
+    suffixes: dict[str, np.ndarray] = field(default_factory=dict)
+    """By a Suffix's name, a value or NaN for each of Task.constraints and then Task.variables."""
+    rejected: np.ndarray | None = None
+    """Values that the back end itself found wanting, from which another attempt can learn."""
+
+
+@dataclass(frozen=True, eq=False)
+class Focus:
+    """What a failed solve has shown about each of Task.variables."""
+
+    point: np.ndarray
+    sizes: np.ndarray
+    box: np.ndarray | None = None
+    """Lower and upper bounds to add, with which a solver can tighten a big-M."""
+
+
+class Checks(NamedTuple):
+    requirements: Requirements
+    ties: Ties
+    objective: Objective
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,7 +69,11 @@ class Task:
     model: Any
     parameters: Sequence[Any]
     variables: Sequence[Any]
-    required: Sequence[Any] = ()
+    required: Sequence[Any]
+    constraints: Sequence[Any]
+    """The user's own, whose duals are reported."""
+    checks: Checks | None = None
+    """None for a model of our own making, whose solutions are checked once they are mapped back."""
 
     def fixed_values(self) -> np.ndarray:
         known = [v.value if v.fixed and v.value is not None else np.nan for v in self.variables]
@@ -66,10 +94,20 @@ class ProblemClass:
         return not self.integer and self.curved != "nonlinear"
 
 
-class Backend(Protocol):
+class Solver(Protocol):
     name: str
     problem_class: ProblemClass
     is_quick: bool
     """Whether a solve is cheap enough for a fine mesh."""
 
     def solve(self, s: tuple[float, ...]) -> Outcome: ...
+
+
+class Backend(Solver, Protocol):
+    """Its solutions are not yet checked."""
+
+    units: np.ndarray
+    """For each of Task.variables, the scale on which it is solved, and so that of its noise."""
+
+    def focused(self, focus: Focus) -> Backend:
+        """Another back end on the same model, scaled by what a failed solve has shown."""

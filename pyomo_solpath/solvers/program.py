@@ -51,6 +51,14 @@ class Program:
     reported: tuple[np.ndarray, np.ndarray]
     """Positions among the task's variables, and the columns that hold them."""
     fixed_values: np.ndarray
+    origin: np.ndarray
+    """A variable's value is its origin plus its column times ``column_scale``."""
+    row_scale: np.ndarray
+    dual_weights: Any = None
+    """The slope of each row's b in each constraint's limit, if a Suffix asks for duals."""
+    suffixes: tuple[str, ...] = ()
+    widest_big_m: float = 0.0
+    """As the model states it: the largest ratio of an integer's entry to its row's others."""
 
     @property
     def n_rows(self) -> int:
@@ -137,8 +145,26 @@ class Program:
             changing_terms=(none, none, np.empty(0)),
             gates=[],
             column_scale=self.column_scale[columns],
+            origin=self.origin[columns],
+            row_scale=np.ones(len(offsets)),
             reported=(none, none),
+            suffixes=(),
         )
+
+    def copy(self) -> Program:
+        changed = ("data", "lower", "upper", "changing_base")
+        return replace(self, **{name: getattr(self, name).copy() for name in changed})
+
+    def on_variables(self, values: np.ndarray, others: np.ndarray) -> np.ndarray:
+        """From a value for each column to one for each of the task's variables."""
+        positions, columns = self.reported
+        result = others.copy()
+        result[positions] = values[columns]
+        return result
+
+    @property
+    def units(self) -> np.ndarray:
+        return self.on_variables(self.column_scale, np.ones(len(self.fixed_values)))
 
     def move_to(self, s: tuple[float, ...]) -> tuple[np.ndarray, np.ndarray]:
         """Set the data for s. Returns the positions that changed, and which rows are imposed."""
@@ -170,9 +196,25 @@ class Program:
         curvature = 0.0 if self.hessian is None else 0.5 * x @ (self.hessian @ x)
         return float(curvature + self.cost @ x + self.data[-1])
 
-    def outcome(self, status: Status, x: np.ndarray) -> Outcome:
+    def values(self, x: np.ndarray) -> np.ndarray:
+        return self.on_variables(x * self.column_scale + self.origin, self.fixed_values)
+
+    def outcome(self, status: Status, x: np.ndarray, duals: np.ndarray | None = None) -> Outcome:
+        """``duals`` is the slope of the objective in each row's b."""
         x = np.minimum(np.maximum(np.where(np.abs(x) < _DUST, 0.0, x), self.lower), self.upper)
-        positions, columns = self.reported
-        values = self.fixed_values.copy()
-        values[positions] = (x * self.column_scale)[columns] + 0.0
-        return Outcome(status, self.objective(x) * self.objective_scale + 0.0, values)
+        objective = self.objective(x) * self.objective_scale + 0.0
+        suffixes = {} if duals is None or not self.suffixes else self._suffixes(x, duals)
+        return Outcome(status, objective, self.values(x), suffixes=suffixes)
+
+    def _suffixes(self, x: np.ndarray, duals: np.ndarray) -> dict[str, np.ndarray]:
+        gradient = self.cost + duals @ self.matrix()
+        gradient += 0.0 if self.hessian is None else self.hessian @ x
+        on_variables = np.full(len(self.fixed_values), np.nan)
+        on_constraints = np.full(self.dual_weights.shape[0], np.nan)
+        found = {
+            "dual": (self.dual_weights @ (duals * self.row_scale), on_variables),
+            "rc": (on_constraints, self.on_variables(gradient / self.column_scale, on_variables)),
+        }
+        return {
+            name: np.append(*found[name]) * self.objective_scale + 0.0 for name in self.suffixes
+        }

@@ -28,9 +28,8 @@ def require_convex(matrix: Any) -> None:
         _factors(matrix)
 
 
-def cone_entries(matrix: Any, variables: list[Any], linear: Vector, constant: float) -> Vector:
-    """x'Qx + linear ≤ 0 as ‖(k + linear/k, 2Fx)‖ ≤ k - linear/k, where Q = F'F."""
-    k = np.sqrt(abs(constant)) or 1.0
+def cone_entries(matrix: Any, variables: list[Any], linear: Vector, k: float) -> Vector:
+    """x'Qx + linear ≤ 0 as ‖(k + linear/k, 2Fx)‖ ≤ k - linear/k, where Q = F'F and k > 0."""
     parts = [2 * f @ Vector.of([variables[j] for j in block]) for block, f in _factors(matrix)]
     return Vector.stack([k - linear / k, k + linear / k, *parts])
 

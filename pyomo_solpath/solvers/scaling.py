@@ -9,36 +9,47 @@ import numpy as np
 
 from pyomo_solpath._lazy import sparse
 from pyomo_solpath.solvers.program import Program
+from pyomo_solpath.solvers.sizes import likely_sizes
 
 _SMALL, _LARGE = -4, 7
 """Variables whose likely size is between these powers of two are left alone."""
-_MOST_ABOVE_TYPICAL = 20
-_ROUNDS = 4
+_VANISHED = 1e-14
+_LARGEST_BIG_M = 2.0**40
+"""Times the likely size of the terms that it limits. No solver can tell a larger one from this."""
+FATAL_BIG_M = 2.0**49
+"""From about here, HiGHS rejects its own rescaled model and then ends the process."""
 
 
-def resized_for(program: Program, x: np.ndarray) -> tuple[Program, np.ndarray]:
-    """A copy for the present s in which the large entries of x are about 1, and its factors."""
-    columns, rows = np.arange(program.n_columns), np.arange(program.n_linear)
-    copy = program.variant(
-        columns, program.matrix(), program.offsets, program.cost, rows, program.cones
-    )
-    logs = np.round(np.log2(np.maximum(np.abs(x), 1)))
-    rescale(copy, np.where(logs > _LARGE, logs, 0))
-    return copy, copy.column_scale
+def resized(program: Program, sizes: np.ndarray) -> Program:
+    """A copy in which a column of these sizes is about 1."""
+    copy = program.copy()
+    rescale(copy, np.where(program.integer, 0.0, np.round(np.log2(sizes))))
+    return copy
 
 
 def rescale(program: Program, column_logs: np.ndarray | None = None) -> None:
     """In place, for the program's present s. By default the variables' sizes are guessed."""
-    rows = program.row_of_entries()
-    group = _row_groups(program)
+    rows, group = program.row_of_entries(), _row_groups(program)
     present = np.isfinite(program.entries) & (program.entries != 0)
+    # A function of s that is zero here but for round-off says nothing of its size at another s.
+    slots, functions, weights = program.changing_terms
+    full_sizes = np.zeros(len(program.data))
+    full_sizes[program.changing] = np.bincount(slots, np.abs(weights), len(program.changing))
+    present &= np.abs(program.entries) > _VANISHED * full_sizes[: len(rows)]
     pattern = group[rows[present]], program.indices[present]
-    logs = np.log2(np.abs(program.entries[present]))
-    offsets = np.zeros(program.n_rows)
-    np.maximum.at(offsets, group, np.nan_to_num(np.abs(program.offsets)))
 
+    def magnitudes() -> tuple[np.ndarray, np.ndarray]:
+        offsets = np.zeros(program.n_rows)
+        np.maximum.at(offsets, group, np.nan_to_num(np.abs(program.offsets)))
+        return np.log2(np.abs(program.entries[present])), offsets
+
+    logs, offsets = magnitudes()
     if column_logs is None:
-        column_logs = _column_logs(program, pattern, logs, offsets)
+        sizes = likely_sizes(program, pattern, logs, offsets)
+        column_logs = np.round(np.where(sizes < _SMALL, sizes, np.maximum(sizes - _LARGE, 0)))
+    if program.integer.any():
+        _cap_big_ms(program, np.exp2(column_logs))
+        logs, offsets = magnitudes()
     row_logs = _row_logs(program, pattern, logs + column_logs[pattern[1]], offsets)
     columns, row_factors = np.exp2(column_logs), np.exp2(-np.round(row_logs))[group]
     costs = np.abs(program.cost) * columns
@@ -52,16 +63,47 @@ def rescale(program: Program, column_logs: np.ndarray | None = None) -> None:
 
     entry_factors = row_factors[rows] * columns[program.indices]
     factors = np.concatenate([entry_factors, row_factors, columns / objective, [1 / objective]])
-    slots, functions, weights = program.changing_terms
     program.data *= factors
     program.changing_base *= factors[program.changing]
     program.changing_terms = slots, functions, weights * factors[program.changing][slots]
     program.lower /= columns
     program.upper /= columns
-    program.column_scale = columns
+    program.column_scale = program.column_scale * columns
+    program.row_scale = program.row_scale * row_factors
     program.objective_scale *= float(objective)
     if program.hessian is not None:
         program.hessian = program.hessian / objective
+
+
+def big_ms(program: Program, column_sizes: np.ndarray | float = 1.0) -> np.ndarray:
+    """Each integer's entry, in multiples of the largest continuous one in its row; else zero."""
+    rows, is_integer = program.row_of_entries(), program.integer[program.indices]
+    sizes = (
+        np.abs(program.entries) * np.broadcast_to(column_sizes, program.n_columns)[program.indices]
+    )
+    largest = np.zeros(program.n_rows)
+    np.fmax.at(largest, rows[~is_integer], sizes[~is_integer])
+    return np.divide(
+        sizes, largest[rows], np.zeros(len(rows)), where=is_integer & (largest[rows] > 0)
+    )
+
+
+def _cap_big_ms(program: Program, column_sizes: np.ndarray) -> None:
+    """Tightens a row only where its big-M switches it off, so each solution stays a solution."""
+    excess, rows = big_ms(program, column_sizes) / _LARGEST_BIG_M, program.row_of_entries()
+    changes, n = program.changing_mask(), len(rows)
+    for k in np.flatnonzero((excess > 1) & (rows < program.n_linear) & ~changes[:n]):
+        row, column, entry = rows[k], program.indices[k], program.entries[k]
+        if program.is_equality[row] or program.lower[column] != 0:
+            continue
+        capped = np.trunc(entry / excess[k]) or entry / excess[k]
+        if entry < 0:
+            program.entries[k] = capped
+        elif program.upper[column] == 1 and not changes[n + row]:
+            program.entries[k], program.offsets[row] = (
+                capped,
+                (program.offsets[row] + entry) - capped,
+            )
 
 
 def _row_groups(program: Program) -> np.ndarray:
@@ -70,39 +112,6 @@ def _row_groups(program: Program) -> np.ndarray:
     for _, span, width in program.cone_runs():
         group[span] -= (group[span] - span.start) % width
     return group
-
-
-def _column_logs(
-    program: Program, pattern: tuple[np.ndarray, np.ndarray], logs: np.ndarray, offsets: np.ndarray
-) -> np.ndarray:
-    """Guess each variable's size from the rows it is in, spreading out from the constants."""
-    rows, columns = pattern
-    n = program.n_columns
-    with np.errstate(divide="ignore"):
-        row_sizes = np.log2(offsets)
-        ceiling = np.log2(np.maximum(np.abs(program.lower), np.abs(program.upper)))
-        floor = np.log2(np.maximum(0, np.maximum(program.lower, -program.upper)))
-    sizes = np.where(program.integer, 0.0, np.nan)
-    for _ in range(_ROUNDS):
-        usable = np.isfinite(row_sizes)[rows]
-        guesses = (row_sizes[rows] - logs)[usable]
-        # Where rows disagree, those with an extreme constant (1e-9, 1e20) are the least telling.
-        trust = 1 / (1 + (guesses / 16) ** 4)
-        counts = np.bincount(columns[usable], trust, minlength=n)
-        totals = np.bincount(columns[usable], trust * guesses, minlength=n)
-        found = np.isnan(sizes) & (counts > 0)
-        sizes[found] = np.clip(totals / np.maximum(counts, 1e-300), floor, ceiling)[found]
-        if not np.isnan(sizes).any():
-            break
-        implied = np.full(len(offsets), -np.inf)
-        np.fmax.at(implied, rows, logs + sizes[columns])
-        row_sizes = np.where(np.isfinite(row_sizes), row_sizes, implied)
-    sizes = np.where(np.isnan(sizes), np.minimum(ceiling, np.maximum(floor, 0)), sizes)
-    sizes[~np.isfinite(sizes)] = 0
-    # A helper variable for one outlying sample must not dwarf the rest of the rows that it is in.
-    if not program.integer.all():
-        sizes = np.minimum(sizes, max(np.median(sizes[~program.integer]), 0) + _MOST_ABOVE_TYPICAL)
-    return np.round(np.where(sizes < _SMALL, sizes, np.maximum(sizes - _LARGE, 0)))
 
 
 def _row_logs(

@@ -1,0 +1,94 @@
+"""The part of a model that holds no uncertainty."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from typing import Any
+
+import pyomo.environ as pyo
+from pyomo.core.expr.numeric_expr import MaxExpression
+
+from pyomo_solpath.errors import ModelError
+from pyomo_solpath.modeling.declared import DeclaredData
+from pyomo_solpath.modeling.pyomo_bases import stated_bounds
+from pyomo_solpath.modeling.uncertain import UncertainParamData
+from pyomo_solpath.modeling.walk import is_plain, nodes, uncertain_in
+
+
+class Ordinary:
+    """The user's active constraints and SOS, and the variables in them.
+
+    In a transformed model, ``block`` is the reformulation and ``replaced`` the constraints that it
+    stands in for. What mentions its s or its variables counts as part of the reformulation.
+    """
+
+    def __init__(
+        self, model: Any, objective: Any, block: Any = None, replaced: Iterable[Any] = ()
+    ) -> None:
+        self.constraints: list[Any] = []
+        self.with_maximum: list[Any] = []
+        self._variables: dict[int, Any] = {}
+        ours = () if block is None else block.component_objects()
+        self._ours = {id(component) for component in ours}
+        entries = [
+            entry
+            for component in model.component_objects(pyo.Constraint, active=True)
+            if id(component) not in self._ours
+            for entry in component.values()
+            if entry.active
+        ]
+        # A Reference shows the same entry a second time.
+        for entry in {id(entry): entry for entry in [*entries, *replaced]}.values():
+            if not isinstance(entry, DeclaredData):
+                self._read(entry)
+        self.special_sets = []
+        for entry in model.component_data_objects(pyo.SOSConstraint, active=True):
+            members = list(entry.get_variables())
+            if members and not self._are_ours(members):
+                self.special_sets.append(entry)
+                self._variables.update((id(member), member) for member in members)
+        self.owns_objective = not self._are_ours(nodes(objective.expr))
+        self.moving_bounds: set[int] = set()
+        for variable in model.component_data_objects(pyo.Var):
+            self._read_bounds(variable)
+
+    @property
+    def variables(self) -> list[Any]:
+        return list(self._variables.values())
+
+    def _are_ours(self, parts: Iterable[Any]) -> bool:
+        leaves = (p for p in parts if p.is_variable_type() or p.is_parameter_type())
+        return bool(self._ours) and any(id(p.parent_component()) in self._ours for p in leaves)
+
+    def _read(self, constraint: Any) -> None:
+        parts, has_maximum = list(nodes(constraint.expr)), False
+        if self._ours and self._are_ours(parts):
+            return
+        for node in parts:
+            if node.is_variable_type():
+                self._variables[id(node)] = node
+            elif node.__class__ is MaxExpression:
+                has_maximum = True
+            elif isinstance(node, UncertainParamData):
+                remedy = (
+                    "An uncertain equality cannot be certified: relax it to a ChanceConstraint."
+                    if constraint.equality
+                    else "Declare it as a ChanceConstraint or an ExpectationConstraint."
+                )
+                raise ModelError(
+                    f"Constraint '{constraint.name}' uses UncertainParam '{node.name}', but an "
+                    f"ordinary Constraint does not say how often it must hold. {remedy}"
+                )
+        (self.with_maximum if has_maximum else self.constraints).append(constraint)
+
+    def _read_bounds(self, variable: Any) -> None:
+        bounds = [bound for bound in stated_bounds(variable) if not is_plain(bound)]
+        if not bounds:
+            return
+        for entry in uncertain_in(bounds):
+            raise ModelError(
+                f"A bound of Var '{variable.name}' uses UncertainParam '{entry.name}'. Remove the "
+                "bound and declare it as a ChanceConstraint."
+            )
+        if self._are_ours(nodes(*bounds)):
+            self.moving_bounds.add(id(variable))
