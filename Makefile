@@ -13,11 +13,16 @@ test: .venv-dev/ready
 	.venv-dev/bin/lint-imports
 	.venv-dev/bin/pytest -q -n auto
 
-# The same suite on the oldest Pyomo that setup.cfg allows.
-test-oldest: .venv-dev/ready
-	.venv-dev/bin/pip install -q --upgrade --no-deps --target build/oldest \
-		"pyomo==$$(sed -n 's/^ *pyomo>=\([0-9.]*\).*/\1/p' setup.cfg)"
-	PYTHONPATH="$(CURDIR)/build/oldest" .venv-dev/bin/pytest -q -n auto
+# The same suite with every dependency at its lower bound.
+test-oldest: .venv-oldest/ready
+	.venv-oldest/bin/pytest -q -n auto
+
+.venv-oldest/ready: setup.cfg
+	$(PYTHON) -m venv --clear .venv-oldest
+	sed -n 's/^ *\([a-z]*\)>=\([0-9.]*\).*/\1==\2/p' setup.cfg > .venv-oldest/bounds.txt
+	echo "pyarrow<21" >> .venv-oldest/bounds.txt  # later ones fail to import beside NumPy 1
+	.venv-oldest/bin/python -m pip install -q -c .venv-oldest/bounds.txt -e ".[dev]"
+	touch $@
 
 docs: .venv-dev/ready
 	.venv-dev/bin/sphinx-build -q -W -b html docs build/html
