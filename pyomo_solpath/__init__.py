@@ -1,13 +1,16 @@
 """Pyomo constraints that depend on data, certified on held-out samples.
 
-The names in ``__all__`` are the public interface. Every submodule but ``baselines`` is internal.
+The names in ``__all__`` are the public interface. Every submodule but ``baselines`` and ``terms``
+is internal.
 """
 
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from pyomo_solpath import _solver_plugin  # noqa: F401  (registration)
+from pyomo_solpath._util import old_pickles  # noqa: F401  (registration)
+from pyomo_solpath.certify import plugin  # noqa: F401  (registration)
 from pyomo_solpath.errors import (
+    CertificateError,
     DataError,
     InfeasibleModelError,
     InfeasiblePathError,
@@ -31,19 +34,21 @@ from pyomo_solpath.modeling.maxima import maximum
 from pyomo_solpath.modeling.rows import Rows
 from pyomo_solpath.modeling.uncertain import UncertainParam
 from pyomo_solpath.modeling.vector import Vector
-from pyomo_solpath.reformulations.event import AffineRow, TrainingEvent
-from pyomo_solpath.reformulations.family import Family
-from pyomo_solpath.reformulations.parameter import ParameterRange
-from pyomo_solpath.reformulations.transformation import register_family
+from pyomo_solpath.reformulations import terms
+from pyomo_solpath.reformulations.framework.event import AffineRow, TrainingEvent
+from pyomo_solpath.reformulations.framework.family import Family
+from pyomo_solpath.reformulations.framework.parameter import ParameterRange
+from pyomo_solpath.reformulations.framework.transformation import register_family
 from pyomo_solpath.solvers.outcome import Status
 
 if TYPE_CHECKING:
     from pyomo_solpath import baselines
-    from pyomo_solpath._result import ConstraintResult, Result
-    from pyomo_solpath._solve import solve
-    from pyomo_solpath._validate import validate
+    from pyomo_solpath.certify.solve import solve
+    from pyomo_solpath.certify.validate import validate
     from pyomo_solpath.path.candidates import Candidate, Path
-    from pyomo_solpath.path.driver import trace
+    from pyomo_solpath.path.trace import trace
+    from pyomo_solpath.results.certificate import load
+    from pyomo_solpath.results.result import ConstraintResult, Result
     from pyomo_solpath.studies.procedures import Procedure
     from pyomo_solpath.studies.results import StudyResult
     from pyomo_solpath.studies.runner import study
@@ -56,26 +61,28 @@ if TYPE_CHECKING:
 _ON_FIRST_USE = {
     "Candidate": "path.candidates",
     "Claim": "validators.evidence",
-    "ConstraintResult": "_result",
+    "ConstraintResult": "results.result",
     "Evidence": "validators.evidence",
     "Path": "path.candidates",
     "Procedure": "studies.procedures",
-    "Result": "_result",
+    "Result": "results.result",
     "Selection": "validators.matrix",
     "StudyResult": "studies.results",
     "Validator": "validators.base",
+    "load": "results.certificate",
     "register_validator": "validators.base",
     "required_samples": "validators.sample_size",
-    "solve": "_solve",
+    "solve": "certify.solve",
     "study": "studies.runner",
-    "trace": "path.driver",
-    "validate": "_validate",
+    "trace": "path.trace",
+    "validate": "certify.validate",
     "validate_matrix": "validators.matrix",
 }
 
 __all__ = [
     "AffineRow",
     "Candidate",
+    "CertificateError",
     "ChanceConstraint",
     "Claim",
     "ConstraintResult",
@@ -109,12 +116,14 @@ __all__ = [
     "Validator",
     "Vector",
     "baselines",
+    "load",
     "maximum",
     "register_family",
     "register_validator",
     "required_samples",
     "solve",
     "study",
+    "terms",
     "trace",
     "validate",
     "validate_matrix",

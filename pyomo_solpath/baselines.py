@@ -6,28 +6,29 @@ certifies it, and warns when it does not. Each also serves as a column of ``solp
 
 from __future__ import annotations
 
-import contextlib
 import math
-from collections.abc import Iterator
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from pyomo.core.expr.visitor import polynomial_degree
 
-from pyomo_solpath import _checks
-from pyomo_solpath._lazy import special
-from pyomo_solpath._progress import Progress
-from pyomo_solpath._split import split_rows
-from pyomo_solpath._validate import make_standard
+from pyomo_solpath._util import checks
+from pyomo_solpath._util.lazy import special
+from pyomo_solpath._util.progress import Progress
+from pyomo_solpath.certify.pipeline import make_criterion, split_rows
 from pyomo_solpath.errors import UnsupportedError, warn
-from pyomo_solpath.modeling.problem import Problem
+from pyomo_solpath.modeling.problem import Problem, samples_of
 from pyomo_solpath.path.candidates import Candidate
-from pyomo_solpath.path.driver import Driver
-from pyomo_solpath.reformulations.family import make_family
-from pyomo_solpath.reformulations.in_step import Radii
-from pyomo_solpath.reformulations.training import Training
-from pyomo_solpath.reformulations.transformation import Settings, applied, read_untransformed
+from pyomo_solpath.path.driver import Driver, driving
+from pyomo_solpath.reformulations.framework.family import make_family
+from pyomo_solpath.reformulations.framework.training import Training
+from pyomo_solpath.reformulations.framework.transformation import (
+    Settings,
+    read_untransformed,
+)
+from pyomo_solpath.reformulations.terms.scales import Radii
 from pyomo_solpath.solvers.outcome import Status
 from pyomo_solpath.validators.base import ASYMPTOTIC, FINITE_SAMPLE, NONE
 
@@ -78,7 +79,7 @@ def safe_approximation(
     training = _on_all_rows(model)
     radii = Radii(training)
     s = max(
-        math.sqrt(2 * math.log(len(event.rows) / event.risk)) / radii.factor(event)
+        math.sqrt(2 * math.log(len(event.inequalities) / event.risk)) / radii.factor(event)
         for event in training.events
     )
     with _driver(training, solver, "ellipsoid", mean=mean, covariance=covariance) as driver:
@@ -157,14 +158,14 @@ def fast(
     the risk, 1 - β^(1/n₂), needs constraints that are linear in the variables.
     """
     problem = _chance_problem(model)
-    standard = make_standard(problem.events, "average", confidence, seed)
-    rows, held_out = split_rows(problem, holdout, standard, fits_tail=True)
-    training = Training(problem, rows)
-    samples = [problem.table.take(held_out, event.columns) for event in problem.events]
+    criterion = make_criterion(problem.events, "average", confidence, seed)
+    split = split_rows(problem, holdout, criterion, fits_tail=True)
+    training, held_out = split.training, split.held_out
+    samples = [split.samples.take(held_out, event.columns) for event in problem.events]
 
     def holds(candidate: Candidate) -> bool:
-        return candidate._values is not None and all(
-            (e.excess(candidate._values[e.positions, None])(own) <= 0).all()
+        return candidate.solution is not None and all(
+            (e.excess(candidate.solution[e.positions, None])(own) <= 0).all()
             for e, own in zip(training.evaluators, samples)
         )
 
@@ -177,9 +178,11 @@ def fast(
         starts_safe = holds(driver.at(0.0))
     if not starts_safe:
         return _result("fast", candidate, "the safe point breaks a held-out row")
-    if any(polynomial_degree(g) not in (0, 1) for event in problem.events for g in event.rows):
+    if any(
+        polynomial_degree(g) not in (0, 1) for event in problem.events for g in event.inequalities
+    ):
         return _result("fast", candidate, "its bound needs rows that are linear in the variables")
-    bound = 1 - standard.beta ** (1 / len(held_out))
+    bound = 1 - criterion.beta ** (1 / len(held_out))
     return _result("fast", candidate, _excess(bound, min(training.risks())), bound)
 
 
@@ -211,7 +214,7 @@ class _AllRows:
         with _driver(self.training, solver, "scenario") as driver:
             self.candidate = driver.at(self.n)
             is_convex = driver.backend.problem_class.is_convex
-        values = self.candidate._values
+        values = self.candidate.solution
         used = zip(self.training.variables, () if values is None else values)
         self.d = max(1, sum(not v.fixed and not np.isnan(number) for v, number in used))
         self.obstacle = ""
@@ -224,9 +227,9 @@ class _AllRows:
 
     def largest_g(self, candidate: Candidate) -> np.ndarray:
         """For each row, the largest g of any event, in standard deviations."""
-        assert candidate._values is not None
+        assert candidate.solution is not None
         each = [
-            self.training.values_at(k, candidate._values) for k in range(len(self.training.events))
+            self.training.values_at(k, candidate.solution) for k in range(len(self.training.events))
         ]
         return np.max([g / (g.std() or e.unit) for g, e in zip(each, self.training.evaluators)], 0)
 
@@ -237,7 +240,7 @@ class _AllRows:
 
 
 def _beta(confidence: float) -> float:
-    return _checks.complement(_checks.probability(confidence, "confidence"))
+    return checks.complement(checks.probability(confidence, "confidence"))
 
 
 def _chance_problem(model: Any) -> Problem:
@@ -253,13 +256,15 @@ def _chance_problem(model: Any) -> Problem:
 
 def _on_all_rows(model: Any) -> Training:
     problem = _chance_problem(model)
-    return Training(problem, np.arange(problem.table.n_rows))
+    samples = samples_of(problem)
+    return Training(problem, samples, np.arange(samples.n_rows))
 
 
-@contextlib.contextmanager
-def _driver(training: Training, solver: Any, method: str, **options: Any) -> Iterator[Driver]:
-    with applied(make_family(method, options), training, Settings(solver=solver)) as block:
-        yield Driver(block, training, solver, None, Progress(False, "", ""))
+def _driver(
+    training: Training, solver: Any, method: str, **options: Any
+) -> AbstractContextManager[Driver]:
+    settings, quiet = Settings(solver=solver), Progress(False, "", "")
+    return driving(make_family(method, options), training, settings, quiet)
 
 
 def _excess(bound: float, risk: float) -> str:

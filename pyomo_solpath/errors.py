@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
+import inspect
 import os
-import sys
 import warnings
 from typing import Any
 
@@ -58,6 +58,10 @@ class InfeasiblePathError(NotCertifiedError):
     """The model is feasible by itself, but its reformulation is infeasible at every s."""
 
 
+class CertificateError(SolpathError):
+    """A certificate file cannot be written or read."""
+
+
 class SolpathWarning(UserWarning):
     """Base of all our warnings."""
 
@@ -65,7 +69,7 @@ class SolpathWarning(UserWarning):
 def warn(message: str) -> None:
     """Issue a SolpathWarning that points at the first caller outside this package."""
     package = os.path.dirname(__file__) + os.sep
-    frame, level = sys._getframe(), 1
-    while frame.f_back is not None and frame.f_code.co_filename.startswith(package):
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_back and frame.f_code.co_filename.startswith(package):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, SolpathWarning, stacklevel=level)

@@ -14,7 +14,7 @@ from models import ROOT, knapsack
 from pyomo.version import version_info
 
 import pyomo_solpath as solpath
-from pyomo_solpath.reformulations.family import FAMILIES
+from pyomo_solpath.reformulations.framework.family import FAMILIES
 
 RELEASE = ROOT / "tests" / "stored" / "0.1.0"
 FACTS = json.loads((RELEASE / "expected.json").read_text(encoding="utf-8"))

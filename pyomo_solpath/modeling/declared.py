@@ -9,7 +9,7 @@ from pyomo.core.base.component import ModelComponentFactory
 from pyomo.core.expr import EqualityExpression, RangedExpression
 from pyomo.core.expr.numvalue import is_fixed
 
-from pyomo_solpath import _checks
+from pyomo_solpath._util import checks
 from pyomo_solpath.errors import ModelError
 from pyomo_solpath.modeling.pyomo_bases import (
     GuardedConstraint,
@@ -84,7 +84,7 @@ def _is_equality(expr: Any) -> bool:
     ends = expr.args if isinstance(expr, RangedExpression) else expr
     if isinstance(ends, tuple | list) and len(ends) == 3:
         low, _, high = ends
-        numeric = _checks.is_number(low) and _checks.is_number(high)
+        numeric = checks.is_number(low) and checks.is_number(high)
         return bool(low == high) if numeric else low is high and low is not None
     return isinstance(expr, EqualityExpression | tuple)
 
@@ -143,7 +143,7 @@ class _Probabilistic(Declared):
 
     def probability_of(self, entry: Any) -> float:
         setting = self._setting(self.probability, entry)
-        return _checks.probability(setting, f"The probability of {self.kind} '{entry.name}'")
+        return checks.probability(setting, f"The probability of {self.kind} '{entry.name}'")
 
     promise = probability_of
 
@@ -192,7 +192,7 @@ class ExpectationConstraint(Declared):
             return None
         if isinstance(pair, tuple | list):
             pair = tuple(self._setting(end, entry) for end in pair)
-        return _checks.number_pair(pair, f"The bounds of {self.kind} '{entry.name}'")
+        return checks.number_pair(pair, f"The bounds of {self.kind} '{entry.name}'")
 
     promise = bounds_of
 

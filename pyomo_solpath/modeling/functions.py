@@ -11,7 +11,7 @@ import numpy as np
 from pyomo.core.expr import numeric_expr as ops
 from pyomo.core.expr.numvalue import native_types
 
-from pyomo_solpath._lazy import sparse
+from pyomo_solpath._util.lazy import sparse
 from pyomo_solpath.modeling.tape import ROUND_OFF, Tape, value_of
 from pyomo_solpath.modeling.walk import Expr, variables_in
 

@@ -8,7 +8,7 @@ from typing import Any
 from pyomo.core.expr import numeric_expr as ops
 from pyomo.core.expr.numvalue import is_potentially_variable, value
 
-from pyomo_solpath._checks import is_number
+from pyomo_solpath._util.checks import is_number
 from pyomo_solpath.errors import ModelError
 from pyomo_solpath.modeling.walk import Expr, fold, is_leaf, is_variable
 

@@ -14,7 +14,7 @@ from pyomo.core.base.block import BlockData
 from pyomo.core.base.component import ActiveComponent
 from pyomo.core.expr.numvalue import is_potentially_variable
 
-from pyomo_solpath import _checks
+from pyomo_solpath._util import checks
 from pyomo_solpath.errors import ModelError
 from pyomo_solpath.modeling.declared import (
     DeclaredData,
@@ -23,35 +23,37 @@ from pyomo_solpath.modeling.declared import (
 )
 from pyomo_solpath.modeling.ordinary import Ordinary
 from pyomo_solpath.modeling.pyomo_bases import KERNEL_REFUSAL
-from pyomo_solpath.modeling.table import Columns, SampleTable
 from pyomo_solpath.modeling.tape import Tape, value_of
-from pyomo_solpath.modeling.uncertain import UncertainParam, UncertainParamData
+from pyomo_solpath.modeling.uncertain import Columns, UncertainParam, UncertainParamData
 from pyomo_solpath.modeling.walk import Expr, uncertain_in, variables_in
+from pyomo_solpath.sampling.table import SampleTable
 
 _UNDERSTOOD = {pyo.Block, pyo.Constraint, pyo.Objective, pyo.Suffix, pyo.SOSConstraint}
 
 
 @dataclass(eq=False)
 class Event:
-    """Rows g ≤ 0 that hold together with a probability, or one row that holds on average.
+    """Inequalities g ≤ 0 that hold together with a probability, or one that holds on average.
 
     For an expectation, g = sign·(side - limit), where ``side`` holds the uncertainty and stays
     within ``bounds`` if those are stated.
     """
 
     name: str
-    rows: list[Expr]
+    inequalities: list[Expr]
     probability: float | None = None
     limit: Expr = 0
     sign: int = 1
     bounds: tuple[float, float] | None = None
+    sources: list[Any] = field(default_factory=list)
+    """The declared entries that it was read from."""
     entries: list[UncertainParamData] = field(init=False)
     variables: list[Any] = field(init=False)
     columns: np.ndarray = field(init=False)
 
     def __post_init__(self) -> None:
-        self.entries = uncertain_in(self.rows)
-        self.variables = variables_in(self.rows)
+        self.entries = uncertain_in(self.inequalities)
+        self.variables = variables_in(self.inequalities)
 
     @property
     def is_chance(self) -> bool:
@@ -60,10 +62,10 @@ class Event:
     @property
     def risk(self) -> float:
         """The allowed probability of violation; 0 for an expectation."""
-        return 0.0 if self.probability is None else _checks.complement(self.probability)
+        return 0.0 if self.probability is None else checks.complement(self.probability)
 
     @property
-    def room(self) -> float | None:
+    def limit_position(self) -> float | None:
         """Where the limit lies between the safe end of the loss's range (0) and the other (1)."""
         if self.is_chance:
             return self.risk
@@ -77,17 +79,18 @@ class Event:
 class Problem:
     """A model, read as events and an ordinary part.
 
-    ``certain`` holds the declared rows without uncertainty, and ``with_maximum`` the ordinary
-    constraints that use ``maximum``.
+    ``certain`` holds the declared inequalities without uncertainty, and ``with_maximum`` the
+    ordinary constraints that use ``maximum``.
     """
 
     def __init__(self, model: Any, declared: Sequence[Any], objective: Any, ordinary: Ordinary):
         self.model, self.ordinary = model, ordinary
         self.with_maximum = ordinary.with_maximum
         self.declared = list(declared)
-        self.objective = objective
+        self.objective, self.sign = objective, sign_of(objective)
         self.events: list[Event] = []
         self.certain: list[tuple[str, Expr]] = []
+        self.certain_sources: list[Any] = []
         groups: dict[int, list[Any]] = {}
         for entry in declared:
             groups.setdefault(id(entry.parent_component()), []).append(entry)
@@ -95,10 +98,14 @@ class Problem:
             self._read(entries[0].parent_component(), entries)
         self.objective_entries = uncertain_in([objective.expr])
         self.params = self._find_params()
-        self.table = SampleTable(self.params)
-        self.column_of = Columns(self.params, self.table)
+        self.column_of = Columns(self.params)
         for event in self.events:
             event.columns = self.column_of.of(event.entries)
+
+    @property
+    def columns(self) -> np.ndarray:
+        """Those that any event reads."""
+        return np.unique(np.concatenate([np.empty(0, np.intp), *(e.columns for e in self.events)]))
 
     def event_of(self, name: str, expr: Expr) -> Event:
         """An expression that is to be averaged, such as the objective, in the form of an event."""
@@ -121,13 +128,16 @@ class Problem:
                 )
             pairs = [pair for entry in group for pair in self._uncertain_sides(entry)]
             if pairs:
-                rows = [smaller - larger for smaller, larger in pairs]
-                self.events.append(Event(name, rows, probabilities.pop()))
+                inequalities = [smaller - larger for smaller, larger in pairs]
+                self.events.append(Event(name, inequalities, probabilities.pop(), sources=group))
 
     def _read_expectation(self, entry: Any, bounds: tuple[float, float] | None) -> None:
         pairs = self._uncertain_sides(entry)
         for (smaller, larger), end in zip(pairs, (" (lower)", " (upper)")):
-            event = Event(entry.name + end * (len(pairs) > 1), [smaller - larger], bounds=bounds)
+            event = Event(
+                entry.name + (end if len(pairs) > 1 else ""), [smaller - larger], bounds=bounds
+            )
+            event.sources = [entry]
             if not uncertain_in([larger]):
                 event.limit = larger
             elif not uncertain_in([smaller]):
@@ -146,6 +156,7 @@ class Problem:
                 pairs.append((smaller, larger))
             else:
                 self.certain.append((entry.name, smaller - larger))
+                self.certain_sources.append(entry)
         return pairs
 
     def _find_params(self) -> list[Any]:
@@ -179,6 +190,16 @@ def _is_infinite(side: Expr, far: float) -> bool:
     return side is None or (constant and not uncertain_in([side]) and value_of(side) == far)
 
 
+def sign_of(objective: Any) -> int:
+    """The factor that turns the objective into a cost."""
+    return 1 if objective.is_minimizing() else -1
+
+
+def samples_of(problem: Problem) -> SampleTable:
+    """All rows. Only the pipeline calls this; training code is handed its own rows."""
+    return SampleTable([p.name for p in problem.params], [p.samples for p in problem.params])
+
+
 def read_model(model: Any) -> Problem:
     entries = model.component_data_objects(pyo.Constraint, active=True)
     declared = [entry for entry in entries if isinstance(entry, DeclaredData)]
@@ -193,13 +214,18 @@ def read_model(model: Any) -> Problem:
     return Problem(model, distinct, objective, Ordinary(model, objective))
 
 
-def require_concrete(model: Any) -> None:
+def require_model(model: Any) -> None:
     if any(kind.__module__.startswith("pyomo.core.kernel") for kind in type(model).__mro__):
         raise ModelError(KERNEL_REFUSAL)
     if not isinstance(model, BlockData):
         raise ModelError(f"Expected a Pyomo model, not a {type(model).__name__}.")
     if not model.parent_component().is_constructed():
         raise ModelError(f"Model '{model.name}' is abstract. Pass model.create_instance().")
+
+
+def require_concrete(model: Any) -> None:
+    """A model, with nothing active in it that solvers would ignore."""
+    require_model(model)
     for ctype in model.collect_ctypes(active=True) - _UNDERSTOOD:
         if issubclass(ctype, ActiveComponent):
             for entry in model.component_data_objects(ctype, active=True):

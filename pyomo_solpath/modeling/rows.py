@@ -15,8 +15,8 @@ from pyomo.common.modeling import unique_component_name
 from pyomo.core.expr import EqualityExpression, InequalityExpression
 from pyomo.core.expr.numvalue import as_numeric
 
+from pyomo_solpath.modeling.piecewise import step
 from pyomo_solpath.modeling.pyomo_bases import LazyConstraint
-from pyomo_solpath.modeling.switches import step
 from pyomo_solpath.modeling.vector import Relation, Vector
 from pyomo_solpath.modeling.walk import Expr
 

@@ -16,9 +16,8 @@ from pyomo_solpath.errors import ModelError
 from pyomo_solpath.modeling.pyomo_bases import apply_operation
 from pyomo_solpath.modeling.uncertain import UncertainParamData
 from pyomo_solpath.modeling.walk import Expr, fold, is_plain, uncertain_in
+from pyomo_solpath.sampling.evaluation import ROUND_OFF
 
-ROUND_OFF = 1e-15
-"""The error of one term in a floating-point formula, as a share of it: a few last bits."""
 _NUMPY_NAMES = {
     "abs": "absolute",
     "asin": "arcsin",

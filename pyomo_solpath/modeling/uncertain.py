@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import inspect
+import itertools
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,9 +13,9 @@ from pyomo.core.base.indexed_component import IndexedComponent_NDArrayMixin
 from pyomo.core.expr.numvalue import NumericValue
 
 from pyomo_solpath.errors import DataError, ModelError
-from pyomo_solpath.modeling.containers import Layout
 from pyomo_solpath.modeling.pyomo_bases import ComponentBase, EntryBase, has_order, is_scalar_index
-from pyomo_solpath.modeling.samples import Samples, read_samples
+from pyomo_solpath.sampling.containers import Layout
+from pyomo_solpath.sampling.samples import Samples, read_samples
 
 
 class NoValueError(ModelError, ValueError):
@@ -168,3 +170,17 @@ class ScalarUncertainParam(UncertainParamData, UncertainParam):
 
 class IndexedUncertainParam(UncertainParam):
     pass
+
+
+class Columns:
+    """Numbers the entries of some UncertainParams, as the columns of their SampleTable."""
+
+    def __init__(self, params: Sequence[Any]) -> None:
+        starts = itertools.accumulate(map(len, params), initial=0)
+        self._starts = dict(zip(map(id, params), starts))
+
+    def __call__(self, entry: UncertainParamData) -> int:
+        return self._starts[id(entry.parent_component())] + entry.position
+
+    def of(self, entries: Iterable[UncertainParamData]) -> np.ndarray:
+        return np.array(sorted(map(self, entries)), dtype=np.intp)

@@ -13,7 +13,7 @@ import numpy as np
 from pyomo.core.expr.numvalue import is_fixed
 from pyomo.core.util import quicksum
 
-from pyomo_solpath._checks import is_number
+from pyomo_solpath._util.checks import is_number
 from pyomo_solpath.modeling.walk import Expr, is_plain
 
 

@@ -3,21 +3,26 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
-from pyomo_solpath._lazy import pandas
+from pyomo_solpath._util.lazy import pandas
+from pyomo_solpath._util.old_pickles import renamed
 from pyomo_solpath.errors import ModelError, SolpathError
-from pyomo_solpath.modeling.evaluation import Evaluator
 from pyomo_solpath.modeling.problem import imported_suffixes
-from pyomo_solpath.modeling.table import SampleTable
 from pyomo_solpath.modeling.tape import Tape
 from pyomo_solpath.modeling.walk import variables_in
-from pyomo_solpath.reformulations.parameter import Point
+from pyomo_solpath.path.fingerprint import Fingerprint, fingerprint
+from pyomo_solpath.path.snapshot import Snapshot
+from pyomo_solpath.reformulations.framework.parameter import Point
+from pyomo_solpath.sampling.evaluation import Evaluator
+from pyomo_solpath.sampling.table import SampleTable
 from pyomo_solpath.solvers.outcome import Outcome, Status
+
+_ONLY_THE_CHOSEN = "A certificate file keeps the solution of the chosen s only."
 
 
 class VariableIndex:
@@ -62,15 +67,19 @@ class Candidate:
         message: The cause, for a solve that failed.
     """
 
-    __slots__ = ("_index", "_suffixes", "_values", "message", "objective", "s", "status")
+    __slots__ = ("_index", "_suffixes", "message", "objective", "s", "solution", "status")
 
     def __init__(self, s: Point, outcome: Outcome, index: VariableIndex) -> None:
         self.s: Any = s
         self.status: Status = outcome.status
         self.objective: float | None = outcome.objective
         self.message: str = outcome.message
-        self._values, self._index = outcome.values, index
+        self.solution, self._index = outcome.values, index
         self._suffixes = outcome.suffixes
+
+    def __setstate__(self, state: tuple[None, dict[str, Any]]) -> None:
+        for name, item in {"_suffixes": {}, **renamed(state[1], _values="solution")}.items():
+            setattr(self, name, item)
 
     def __repr__(self) -> str:
         return f"Candidate(s={self.s!r}, status='{self.status}', objective={self.objective!r})"
@@ -83,13 +92,15 @@ class Candidate:
         """
         if not isinstance(var, str) and var.is_indexed():
             return {index: self.value(entry) for index, entry in var.items()}
-        if self._values is None:
+        if self.objective is None:
             return None
+        if self.solution is None:
+            raise SolpathError(_ONLY_THE_CHOSEN)
         if isinstance(var, str) or var.is_variable_type():
-            number = self._values[self._index.position(var)]
+            number = self.solution[self._index.position(var)]
         else:
             inputs = {id(v): self._index.position(v) for v in variables_in([var])}
-            number = Tape([var], inputs)(self._values)[0]
+            number = Tape([var], inputs)(self.solution)[0]
         return None if np.isnan(number) else float(number)
 
     def load(self) -> None:
@@ -98,28 +109,30 @@ class Candidate:
         Suffixes such as ``dual`` get this solution's values where the solver had them, and are
         emptied otherwise.
         """
-        if self._values is None:
-            raise SolpathError(
-                f"There is no solution to load at s = {self.s}: it is {self.status}."
-            )
+        values = self._require_solution()
         if self._index.task is None:
-            raise SolpathError("An unpickled candidate has no model. Read it with value(var).")
-        free = zip(self._index.variables, self._values.tolist())
-        pairs = [(v, number) for v, number in free if number == number and not v.fixed]
-        before = [(variable, variable.value) for variable, _ in pairs]
-        try:
-            _assign(pairs)
-        except BaseException:
-            _assign(before)
-            raise
+            raise SolpathError("This candidate has no model. Call result.load(model) instead.")
         model = self._index.task.model
-        for suffix in imported_suffixes(model):
-            suffix.clear()
-        for name, part, number in self._imported():
+        assign(model, zip(self._index.variables, values))
+        for name, part, number in self.suffix_values():
             if model.component(name) is not None:
                 model.component(name)[part] = number
 
-    def _imported(self) -> Iterator[tuple[str, Any, float]]:
+    def _require_solution(self) -> list[float]:
+        if self.objective is None:
+            raise SolpathError(f"There is no solution at s = {self.s}: it is {self.status}.")
+        if self.solution is None:
+            raise SolpathError(_ONLY_THE_CHOSEN)
+        return self.solution.tolist()
+
+    def by_name(self) -> dict[str, float]:
+        """The value of every variable; NaN for one that the model does not use."""
+        return dict(zip(self._index.names, self._require_solution()))
+
+    def belongs_to(self, model: Any) -> bool:
+        return self._index.task is not None and self._index.task.model is model
+
+    def suffix_values(self) -> Iterator[tuple[str, Any, float]]:
         """The name of a Suffix, a constraint or variable, and its value there."""
         task = self._index.task
         for name, numbers in self._suffixes.items():
@@ -128,28 +141,53 @@ class Candidate:
                     yield name, part, number
 
 
-def _assign(pairs: list[tuple[Any, float | None]]) -> None:
-    for variable, number in pairs:
-        variable.set_value(number, skip_validation=True)
+def assign(model: Any, values: Iterable[tuple[Any, float]]) -> None:
+    """Set all of the free variables or none, and drop the duals of the values that they had."""
+    pairs = [(v, number) for v, number in values if number == number and not v.fixed]
+    before = [(variable, variable.value) for variable, _ in pairs]
+    try:
+        for variable, number in pairs:
+            variable.set_value(number, skip_validation=True)
+    except BaseException:
+        for variable, number in before:
+            variable.set_value(number, skip_validation=True)
+        raise
+    for suffix in imported_suffixes(model):
+        suffix.clear()
 
 
 @dataclass(eq=False)
 class Context:
-    """What validation needs besides the candidates. Only ``live`` refers to the model."""
+    """What is known of a path besides its candidates. The last three fields are for validation."""
 
-    evaluators: list[Evaluator]
-    table: SampleTable
     certain: list[str]
+    """The declared constraints without uncertainty."""
     maximises: bool
     objective_is_estimated: bool
     order: list[int] = field(default_factory=list)
     """The candidates to test, safest first: fixed before any held-out row is seen."""
     infeasible_by_itself: bool = False
     notes: list[str] = field(default_factory=list)
-    live: Any = None
+    at_mean: tuple[Status, float | None] | None = None
+    """The status and objective of the model at the mean of the data, if that was solved."""
+    stored_fingerprint: Fingerprint | None = None
+    evaluators: list[Evaluator] = field(default_factory=list)
+    table: SampleTable | None = None
+    live: Snapshot | None = None
+    """The only reference to the model."""
+
+    def cost(self, objective: float) -> float:
+        """Lower is better."""
+        return -objective if self.maximises else objective
+
+    @property
+    def fingerprint(self) -> Fingerprint | None:
+        if self.stored_fingerprint is None and self.live is not None and self.table is not None:
+            self.stored_fingerprint = fingerprint(self.live.training, self.table)
+        return self.stored_fingerprint
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "live": None}
+        return {**vars(self), "stored_fingerprint": self.fingerprint, "live": None}
 
 
 class Path(Sequence[Candidate]):
@@ -171,17 +209,22 @@ class Path(Sequence[Candidate]):
         training_rows: np.ndarray,
         context: Context,
     ) -> None:
-        self._candidates, self._context = candidates, context
+        self._candidates, self.context = candidates, context
         self.method, self.solver, self.problem_class = method, solver, problem_class
         self.training_rows = training_rows.view()
         self.training_rows.flags.writeable = False
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(renamed(state, _context="context"))
+
     @property
     def candidates(self) -> tuple[Candidate, ...]:
+        """All of them, as a tuple."""
         return tuple(self._candidates)
 
     @property
     def mesh(self) -> list[Any]:
+        """The s of each candidate."""
         return [candidate.s for candidate in self._candidates]
 
     def __len__(self) -> int:

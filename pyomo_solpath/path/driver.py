@@ -2,83 +2,53 @@
 
 from __future__ import annotations
 
+import contextlib
 import functools
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 import pyomo.environ as pyo
 
-from pyomo_solpath import _executors
-from pyomo_solpath._lazy import cloudpickle
-from pyomo_solpath._progress import Progress
-from pyomo_solpath.errors import ModelError, warn
-from pyomo_solpath.modeling.problem import require_concrete
+from pyomo_solpath._util import executors
+from pyomo_solpath._util.lazy import cloudpickle
+from pyomo_solpath._util.progress import Progress
+from pyomo_solpath.errors import warn
 from pyomo_solpath.path.candidates import Candidate, Context, Path, VariableIndex
 from pyomo_solpath.path.mesh import SPARING, THOROUGH, Pilot
-from pyomo_solpath.path.safety import Safety
-from pyomo_solpath.path.snapshot import Snapshot
-from pyomo_solpath.reformulations.parameter import Point, parts_of
-from pyomo_solpath.reformulations.record import Record
-from pyomo_solpath.reformulations.training import Training
-from pyomo_solpath.reformulations.transformation import find_block, parameters_of
-from pyomo_solpath.solvers.choice import open_backend
+from pyomo_solpath.path.score import PassingScore
+from pyomo_solpath.reformulations.framework.family import Family
+from pyomo_solpath.reformulations.framework.parameter import Point, parts_of
+from pyomo_solpath.reformulations.framework.record import TransformationRecord
+from pyomo_solpath.reformulations.framework.training import Training
+from pyomo_solpath.reformulations.framework.transformation import Settings, applied, parameters_of
+from pyomo_solpath.solvers.choice import COMPILED, open_backend
 from pyomo_solpath.solvers.outcome import Outcome, Status
 
 _SKIPPED = Outcome(Status.SKIPPED)
 
 
-def trace(
-    model: Any,
-    mesh: Sequence[Any] | np.ndarray | None = None,
-    solver: Any = None,
-    *,
-    solver_options: dict[str, Any] | None = None,
-    progress: bool | None = None,
-    executor: Any = None,
-) -> Path:
-    """Solve a transformed model at each value of s. The model and its values stay as they are.
-
-    Args:
-        model: A model to which a ``solpath.*`` transformation was applied.
-        mesh: The values of s, or None to choose them from the training rows.
-        solver: None to choose by problem class; ``"highspy"`` or ``"clarabel"`` for a compiled
-            back end; a name known to Pyomo; or a Pyomo solver object.
-        solver_options: Options for that solver. ``time_limit`` is in seconds for each s.
-        progress: Whether to show a progress bar. None shows it once a run has become long.
-        executor: ``"processes"``, a ``concurrent.futures`` executor or a Dask Client, over which
-            to spread the values of s.
-    """
-    require_concrete(model)
-    block = find_block(model)
-    if block is None:
-        raise ModelError(
-            f"Model '{model.name}' is not transformed. Apply a transformation such as "
-            "TransformationFactory('solpath.ellipsoid') first, or call solpath.solve(model)."
-        )
-    record: Record = block.record
-    points = None if mesh is None else record.s_range.checked(mesh, record.method)
-    training = record.training(model, block)
-    with Progress(progress, f"solpath.{record.method}", "point") as bar:
-        driver = Driver(block, training, solver, solver_options, bar)
-        path = driver.plan(points)
-        driver.solve_all(executor)
-    path._context.live = Snapshot(training, block.s)
-    return path
+@contextlib.contextmanager
+def driving(
+    family: Family, training: Training, settings: Settings, progress: Progress
+) -> Iterator[Driver]:
+    """A Driver for a model that is reformulated inside the ``with`` block only."""
+    with applied(family, training, settings) as block:
+        yield Driver(block, training, settings, progress)
 
 
 class Driver:
     """Plans a path, then solves its points: all of them, or one by one as they are wanted."""
 
     def __init__(
-        self, block: Any, training: Training, solver: Any, solver_options: Any, progress: Progress
+        self, block: Any, training: Training, settings: Settings, progress: Progress
     ) -> None:
         self.block, self.training, self.progress = block, training, progress
-        self.record: Record = block.record
+        self.record: TransformationRecord = block.record
         task = training.task(parameters_of(block))
-        self._open = functools.partial(open_backend, task, solver, solver_options)
+        self._open = functools.partial(open_backend, task, settings.solver, settings.solver_options)
         self.backend = self._open()
-        self.safety = Safety(training, self.record.fits_tail)
+        self.score_of = PassingScore(training, self.record.fits_tail)
         self.index = VariableIndex(training.variables, task=task)
         self._pilots: dict[tuple[float, ...], Pilot] = {}
         self._outcomes: dict[Point, Outcome] = {}
@@ -97,22 +67,23 @@ class Driver:
             s_range = self.record.s_range
             effort = THOROUGH if self.backend.is_quick else SPARING
             self._pilots[ray] = Pilot(
-                s_range, lambda knot: self._solve(s_range.point(knot, ray)), self.safety, effort
+                s_range, lambda knot: self._solve(s_range.point(knot, ray)), self.score_of, effort
             )
         return self._pilots[ray]
 
     def plan(self, points: list[Point] | None) -> Path:
         problem, s_range = self.training.problem, self.record.s_range
         context = Context(
-            self.training.evaluators,
-            problem.table,
             list(dict.fromkeys(name for name, _ in problem.certain)),
-            not problem.objective.is_minimizing(),
+            problem.sign < 0,
             bool(problem.objective_entries),
+            evaluators=self.training.evaluators,
         )
+        is_given = points is not None
         points = self._automatic_mesh(context) if points is None else points
         self.progress.expect(len(set(points) - set(self._outcomes)))
         candidates = [Candidate(p, self._outcomes.get(p, _SKIPPED), self.index) for p in points]
+        self._candidates, self.has_given_mesh = candidates, is_given
         kind = str(self.backend.problem_class)
         self.path = Path(
             candidates, self.record.method, self.backend.name, kind, self.training.rows, context
@@ -125,6 +96,11 @@ class Driver:
         self._is_chain = bool((s_range.direction * steps <= 0).all())
         context.order = self._sequence
         return self.path
+
+    @property
+    def may_solve_more(self) -> bool:
+        """A mesh of the user's own, on a solver that may be slow, is all that was asked for."""
+        return not self.has_given_mesh or self.backend.name in COMPILED
 
     def _automatic_mesh(self, context: Context) -> list[Point]:
         s_range = self.record.s_range
@@ -142,15 +118,15 @@ class Driver:
         return sorted(set(points), key=parts_of)
 
     def _fill(self, position: int) -> None:
-        candidates = self.path._candidates
+        candidates = self._candidates
         if candidates[position].status is Status.SKIPPED:
             candidates[position] = self.at(candidates[position].s)
 
-    def as_wanted(self) -> Iterator[int]:
+    def solve_in_order(self) -> Iterator[int]:
         """The testing order, solving each candidate only when it is asked for."""
         if not self._is_chain:
             self.solve_all()
-            yield from self.path._context.order
+            yield from self.path.context.order
             return
         for position in self._sequence:
             self._fill(position)
@@ -163,31 +139,30 @@ class Driver:
         for position in self._sequence:
             self._fill(position)
         if not self._is_chain:
-            self.path._context.order = self._frontier()
+            self.path.context.order = self._frontier()
         self._diagnose()
 
     def _spread(self, executor: Any) -> None:
         points = dict.fromkeys(self.path[position].s for position in self._sequence)
         waiting = [point for point in points if point not in self._outcomes]
         # Neighbours stay together, since each starts from the one before.
-        size = max(1, -(-len(waiting) // (3 * _executors.worker_count(executor))))
+        size = max(1, -(-len(waiting) // (3 * executors.worker_count(executor))))
         runs = [waiting[start : start + size] for start in range(0, len(waiting), size)]
 
         def collect(run: list[Point], outcomes: Any) -> None:
-            if isinstance(outcomes, _executors.Lost):
+            if isinstance(outcomes, executors.Lost):
                 outcomes = [Outcome(Status.FAILED, message=outcomes.reason)] * len(run)
             self._outcomes.update(zip(run, outcomes))
             self.progress.advance(len(run))
 
-        _executors.run_jobs(functools.partial(_solve_run, self.backend), runs, collect, executor)
+        executors.run_jobs(functools.partial(_solve_run, self.backend), runs, collect, executor)
 
     def _frontier(self) -> list[int]:
         """One sequence through a grid: the candidates that none beats in safety and objective."""
-        sign = -1 if self.path._context.maximises else 1
         ranked = sorted(
-            (-round(self.safety(c._values), 6), sign * c.objective, position)
+            (-round(self.score_of(c.solution), 6), self.path.context.cost(c.objective), position)
             for position, c in enumerate(self.path)
-            if c._values is not None and c.objective is not None
+            if c.solution is not None and c.objective is not None
         )
         order, best = [], np.inf
         for _, cost, position in ranked:
@@ -210,7 +185,7 @@ class Driver:
         finally:
             for constraint in active:
                 constraint.activate()
-        self.path._context.infeasible_by_itself = status is Status.INFEASIBLE
+        self.path.context.infeasible_by_itself = status is Status.INFEASIBLE
 
 
 def _solve_run(backend: Any, points: list[Point]) -> list[Outcome]:

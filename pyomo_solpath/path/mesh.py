@@ -9,8 +9,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pyomo_solpath.path.safety import CERTAIN
-from pyomo_solpath.reformulations.parameter import Extension, ParameterRange
+from pyomo_solpath.path.score import CERTAIN
+from pyomo_solpath.reformulations.framework.parameter import Extension, ParameterRange
 from pyomo_solpath.solvers.outcome import Outcome, Status
 
 CLEARLY_SAFE, CLEARLY_BOLD = 3.5, -3.0
@@ -53,10 +53,10 @@ class Pilot:
         self,
         s_range: ParameterRange,
         solve: Callable[[float], Outcome],
-        safety: Callable[[np.ndarray], float],
+        score_of: Callable[[np.ndarray], float],
         effort: Effort,
     ) -> None:
-        self.range, self._solve, self._safety, self.effort = s_range, solve, safety, effort
+        self.range, self._solve, self._score_of, self.effort = s_range, solve, score_of, effort
         self.probes: dict[float, _Probe] = {}
         knots = {s_range.snap(min(max(k, s_range.lower), s_range.upper)) for k in s_range.knots}
         self.span = max(knots) - min(knots) or 1.0
@@ -73,7 +73,7 @@ class Pilot:
     def _visit(self, knot: float, depth: int = 0) -> _Probe:
         outcome = self._solve(knot)
         if outcome.values is not None:
-            score = self._safety(outcome.values)
+            score = self._score_of(outcome.values)
         else:
             score = {Status.INFEASIBLE: CERTAIN, Status.UNBOUNDED: -CERTAIN}.get(
                 outcome.status, math.nan

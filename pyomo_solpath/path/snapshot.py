@@ -14,27 +14,30 @@ from pyomo_solpath.errors import ModelError
 from pyomo_solpath.modeling.declared import DeclaredData
 from pyomo_solpath.modeling.pyomo_bases import stated_bounds
 from pyomo_solpath.modeling.rows import ArrayConstraint
-from pyomo_solpath.modeling.samples import Samples
 from pyomo_solpath.modeling.uncertain import UncertainParam
 from pyomo_solpath.modeling.walk import is_plain
-from pyomo_solpath.reformulations.parameter import Point, parts_of
-from pyomo_solpath.reformulations.training import Training
+from pyomo_solpath.reformulations.framework.parameter import Point, parts_of
+from pyomo_solpath.reformulations.framework.training import Training
+from pyomo_solpath.reformulations.framework.transformation import Settings
+from pyomo_solpath.sampling.samples import Samples
 
 
 class Snapshot:
     """A certificate for yesterday's limits must not be loaded into today's model.
 
     It holds what each part of the model says, and whether each part that can be switched off is
-    in force. ``s`` is the Param of a model that stays transformed.
+    in force. ``block`` is the reformulation, in a model that stays transformed. ``settings`` are
+    for solving the model at the mean of its data, or None if that is not wanted.
     """
 
-    def __init__(self, training: Training, s: Any = None) -> None:
-        self._model, self._variables, self._s = training.problem.model, training.variables, s
+    def __init__(self, training: Training, settings: Settings | None, block: Any = None) -> None:
+        self.training, self.settings, self.block = training, settings, block
+        self._model, self._s = training.problem.model, None if block is None else block.s
         self._state = {id(item[0]): item for item in self._read()}
 
     def _read(self) -> Iterator[tuple[Any, ...]]:
         """Each part, whether it is in force, and what it says."""
-        for v in self._variables:
+        for v in self.training.variables:
             yield v, False, v.fixed, v.value if v.fixed else None, v.domain, *stated_bounds(v)
         reached = set(map(id, self._model.component_objects(active=True)))
         for component in self._model.model().component_objects():

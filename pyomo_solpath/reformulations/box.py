@@ -2,19 +2,22 @@ from __future__ import annotations
 
 from typing import Any
 
-from pyomo_solpath.modeling.rows import Rows, add_to
-from pyomo_solpath.reformulations.estimators import deviations
-from pyomo_solpath.reformulations.event import TrainingEvent
-from pyomo_solpath.reformulations.family import BuiltinFamily
-from pyomo_solpath.reformulations.in_step import Radii
-from pyomo_solpath.reformulations.norms import norm
-from pyomo_solpath.reformulations.parameter import ParameterRange
-from pyomo_solpath.reformulations.training import Training
-from pyomo_solpath.reformulations.transformation import register_family
+from pyomo_solpath.reformulations.terms import (
+    ParameterRange,
+    Radii,
+    Rows,
+    ScaledFamily,
+    Training,
+    TrainingEvent,
+    add_to,
+    deviations,
+    norm,
+    register_family,
+)
 
 
 @register_family
-class Box(BuiltinFamily):
+class Box(ScaledFamily):
     """Robust over a box around the mean.
 
     Takes chance constraints that are affine in ξ. Each row a'ξ + b ≤ 0 holds for all ξ = μ + σ∘u
@@ -28,10 +31,10 @@ class Box(BuiltinFamily):
 
     name = "box"
     takes = ("chance",)
-    _affine_only = True
-    _fits_tail = False
+    needs_affine = True
+    leans_on_tail = False
 
-    def _prepare(self, training: Training) -> None:
+    def prepare_for(self, training: Training) -> None:
         self.radii = Radii(training)
         self.s_range = ParameterRange(self.radii.knots())
 

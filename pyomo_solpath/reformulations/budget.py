@@ -4,19 +4,23 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_solpath.modeling.rows import Rows, add_to
-from pyomo_solpath.reformulations.estimators import deviations
-from pyomo_solpath.reformulations.event import TrainingEvent
-from pyomo_solpath.reformulations.family import BuiltinFamily
-from pyomo_solpath.reformulations.in_step import Radii
-from pyomo_solpath.reformulations.norms import add_cover, nonnegative
-from pyomo_solpath.reformulations.parameter import ParameterRange
-from pyomo_solpath.reformulations.training import Training
-from pyomo_solpath.reformulations.transformation import register_family
+from pyomo_solpath.reformulations.terms import (
+    ParameterRange,
+    Radii,
+    Rows,
+    ScaledFamily,
+    Training,
+    TrainingEvent,
+    add_cover,
+    add_to,
+    deviations,
+    nonnegative,
+    register_family,
+)
 
 
 @register_family
-class Budget(BuiltinFamily):
+class Budget(ScaledFamily):
     """Robust over a box with a budget of total deviation.
 
     Takes chance constraints that are affine in ξ. Each row a'ξ + b ≤ 0 holds for all ξ = μ + σ∘u
@@ -30,10 +34,10 @@ class Budget(BuiltinFamily):
 
     name = "budget"
     takes = ("chance",)
-    _affine_only = True
-    _fits_tail = False
+    needs_affine = True
+    leans_on_tail = False
 
-    def _prepare(self, training: Training) -> None:
+    def prepare_for(self, training: Training) -> None:
         self.radii = Radii(training)
         widest = max((len(event.columns) for event in training.events), default=1)
         ratios = np.unique(np.geomspace(1, widest, 4).round(1))

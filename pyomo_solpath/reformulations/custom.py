@@ -3,11 +3,13 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any
 
-from pyomo_solpath.errors import OptionError
-from pyomo_solpath.reformulations.event import TrainingEvent
-from pyomo_solpath.reformulations.family import Family
-from pyomo_solpath.reformulations.parameter import ParameterRange
-from pyomo_solpath.reformulations.transformation import register_family
+from pyomo_solpath.reformulations.terms import (
+    Family,
+    OptionError,
+    ParameterRange,
+    TrainingEvent,
+    register_family,
+)
 
 
 @register_family

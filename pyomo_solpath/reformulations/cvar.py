@@ -5,21 +5,27 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_solpath.modeling.rows import Rows, add_to, new_variables
-from pyomo_solpath.reformulations import in_step
-from pyomo_solpath.reformulations.event import TrainingEvent
-from pyomo_solpath.reformulations.family import BuiltinFamily, Draft
-from pyomo_solpath.reformulations.norms import nonnegative
-from pyomo_solpath.reformulations.parameter import ParameterRange
-from pyomo_solpath.reformulations.training import Training
-from pyomo_solpath.reformulations.transformation import register_family
+from pyomo_solpath.reformulations.terms import (
+    ParameterRange,
+    Rows,
+    ScaledFamily,
+    Training,
+    TrainingEvent,
+    WrittenModel,
+    add_to,
+    calibrate_spreads,
+    new_variables,
+    nonnegative,
+    register_family,
+    write_mean_with_margin,
+)
 
 _TAIL_PER_RISK = 2.6
 """For normal data, CVaR ≤ 0 over a tail of this many α leaves a risk of about α."""
 
 
 @register_family
-class Cvar(BuiltinFamily):
+class Cvar(ScaledFamily):
     """Bounds the conditional value at risk of the largest row.
 
     Takes any chance constraint, and writes CVaRₛ(maxₖ gₖ) ≤ 0 on the training rows::
@@ -33,9 +39,9 @@ class Cvar(BuiltinFamily):
 
     name = "cvar"
     takes = ("chance",)
-    _pairs_with_expectations = True
+    pairs_with_expectations = True
 
-    def _prepare(self, training: Training) -> None:
+    def prepare_for(self, training: Training) -> None:
         self.risk = max(training.risks(), default=0.1)
         self.neutral_tail = min(_TAIL_PER_RISK * self.risk, 0.9)
         tails = self.risk * np.array([0, 0.5, 1, 1.5, 2, 3, 4.5, 7, 12])
@@ -44,9 +50,7 @@ class Cvar(BuiltinFamily):
     def write(self, block: Any, event: TrainingEvent, s: Any) -> None:
         if event.probability is None:
             caution = 1 - (1 - s) / self.neutral_tail
-            in_step.write_mean_with_margin(
-                block, event, caution * math.sqrt(self.risk / (1 - self.risk))
-            )
+            write_mean_with_margin(block, event, caution * math.sqrt(self.risk / (1 - self.risk)))
             return
         rows = event.sampled()
         threshold = new_variables(block, "threshold", 1, bounds=(None, 0))
@@ -56,5 +60,5 @@ class Cvar(BuiltinFamily):
         tail = (1 - s) * (event.n * event.risk / self.risk)
         block.safe = Rows(tail * threshold + excess.sum() <= 0)
 
-    def _complete(self, draft: Draft) -> None:
-        in_step.calibrate_spreads(draft, 1 - self.neutral_tail)
+    def complete_model(self, written: WrittenModel) -> None:
+        calibrate_spreads(written, 1 - self.neutral_tail)

@@ -6,19 +6,26 @@ from typing import Any
 import numpy as np
 import pyomo.environ as pyo
 
-from pyomo_solpath.modeling.rows import Gate, Rows, add_to
-from pyomo_solpath.reformulations.event import TrainingEvent
-from pyomo_solpath.reformulations.family import BuiltinFamily, Draft
-from pyomo_solpath.reformulations.parameter import COUNT_SLACK, ParameterRange
-from pyomo_solpath.reformulations.training import Training
-from pyomo_solpath.reformulations.transformation import register_family
-from pyomo_solpath.solvers.outcome import Outcome, Status
+from pyomo_solpath.reformulations.terms import (
+    COUNT_SLACK,
+    Gate,
+    Outcome,
+    ParameterRange,
+    Rows,
+    ScaledFamily,
+    Status,
+    Training,
+    TrainingEvent,
+    WrittenModel,
+    add_to,
+    register_family,
+)
 
 _GROUPS = 6
 
 
 @register_family
-class Discard(BuiltinFamily):
+class Discard(ScaledFamily):
     """Imposes every training row but s, which are removed greedily.
 
     Takes any chance constraint, and writes::
@@ -36,7 +43,7 @@ class Discard(BuiltinFamily):
     name = "discard"
     takes = ("chance",)
 
-    def _prepare(self, training: Training) -> None:
+    def prepare_for(self, training: Training) -> None:
         n, self.risk = max(training.n, 1), max(training.risks(), default=0.1)
         self.gates: list[Gate] = []
         self.s_range = ParameterRange(
@@ -53,10 +60,10 @@ class Discard(BuiltinFamily):
         for g in event.sampled():
             add_to(block, "safe", Rows(g <= 0, self.gates[-1]))
 
-    def _complete(self, draft: Draft) -> None:
-        if draft.events:
-            _Greedy(draft, self.gates, self.risk).run()
-            for rows in draft.block.component_objects(pyo.Constraint):
+    def complete_model(self, written: WrittenModel) -> None:
+        if written.events:
+            _Greedy(written, self.gates, self.risk).run()
+            for rows in written.block.component_objects(pyo.Constraint):
                 if isinstance(rows, Rows):
                     rows.forget_expressions()
 
@@ -67,13 +74,13 @@ def _kept_until(s: Any) -> Any:
 
 
 class _Greedy:
-    def __init__(self, draft: Draft, gates: list[Gate], risk: float) -> None:
-        self.draft, self.gates, self.n = draft, gates, draft.training.n
-        self.backend = draft.open_backend([draft.block.s])
-        self.sign = 1 if draft.training.problem.objective.is_minimizing() else -1
+    def __init__(self, written: WrittenModel, gates: list[Gate], risk: float) -> None:
+        self.written, self.gates, self.n = written, gates, written.training.n
+        self.backend = written.open_backend([written.block.s])
+        self.sign = written.training.problem.sign
         self.trials = 64 if self.backend.problem_class.is_convex else 3
         self.depth = min(self.n, max(30, math.ceil(3 * risk * self.n)))
-        self.paces = [event.risk / risk for event in draft.events]
+        self.paces = [event.risk / risk for event in written.events]
 
     def run(self) -> None:
         solution = self.backend.solve((0,)).values
@@ -107,12 +114,12 @@ class _Greedy:
         return self.backend.solve((0,))
 
     def _violations(self, solution: np.ndarray) -> int:
-        return sum(int((event.values_at(solution) > 0).sum()) for event in self.draft.events)
+        return sum(int((event.values_at(solution) > 0).sum()) for event in self.written.events)
 
     def _remaining(self, k: int, solution: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
         """The rows still imposed and their g, largest first."""
         rows = np.flatnonzero(self.gates[k].thresholds == _kept_until(self.n))
-        event = self.draft.events[k]
+        event = self.written.events[k]
         g = np.zeros(self.n) if solution is None else event.values_at(solution)
         rows = rows[np.argsort(-g[rows], kind="stable")]
         return rows, g[rows] / (g.std() or event.unit)

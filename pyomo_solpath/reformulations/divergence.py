@@ -7,17 +7,29 @@ from typing import Any
 import numpy as np
 import pyomo.environ as pyo
 
-from pyomo_solpath import _checks
-from pyomo_solpath.modeling.rows import Gate, Rows, Shape, add_cones, interleave, new_variables
-from pyomo_solpath.modeling.switches import root, step
-from pyomo_solpath.modeling.vector import Vector
-from pyomo_solpath.reformulations.big_m import Excuses, checked_big_m
-from pyomo_solpath.reformulations.event import TrainingEvent
-from pyomo_solpath.reformulations.family import BuiltinFamily
-from pyomo_solpath.reformulations.norms import add_squares, nonnegative, norm
-from pyomo_solpath.reformulations.parameter import COUNT_SLACK, ParameterRange
-from pyomo_solpath.reformulations.training import Training
-from pyomo_solpath.reformulations.transformation import register_family
+from pyomo_solpath.reformulations.terms import (
+    COUNT_SLACK,
+    BigMIndicators,
+    Gate,
+    ParameterRange,
+    Rows,
+    ScaledFamily,
+    Shape,
+    Training,
+    TrainingEvent,
+    Vector,
+    add_cones,
+    add_squares,
+    checked_big_m,
+    interleave,
+    new_variables,
+    nonnegative,
+    norm,
+    one_of,
+    register_family,
+    root,
+    step,
+)
 
 _PHI: dict[str, Callable[[np.ndarray], np.ndarray]] = {
     "kl": lambda t: t * np.log(t) - t + 1,
@@ -30,7 +42,7 @@ _ZERO = 1e-12
 
 
 @register_family
-class Divergence(BuiltinFamily):
+class Divergence(ScaledFamily):
     """Robust over reweightings of the training rows within a φ-divergence ball.
 
     Takes any expectation or chance constraint, over the weights w with mean φ(n·wᵢ) ≤ s. For an
@@ -55,10 +67,10 @@ class Divergence(BuiltinFamily):
     name = "divergence"
 
     def __init__(self, phi: str = "kl", big_m: float | None = None) -> None:
-        self.phi = _checks.one_of(phi, _PHI, "phi")
+        self.phi = one_of(phi, _PHI, "phi")
         self.big_m = checked_big_m(big_m)
 
-    def _prepare(self, training: Training) -> None:
+    def prepare_for(self, training: Training) -> None:
         n, distinct = max(training.n, 1), None
         knots = np.append(0, np.geomspace(0.3 / n, 2, 8))
         if training.events and all(event.is_chance for event in training.events):
@@ -78,7 +90,7 @@ class Divergence(BuiltinFamily):
         if event.probability is not None:
             sizes = self._largest_balls(event.risk, event.n).tolist()
             allowed = pyo.quicksum(step(-s, -size - _ZERO) for size in sizes)
-            Excuses(block, event, allowed, self.big_m)
+            BigMIndicators(block, event, allowed, self.big_m)
             return
         (g,) = event.sampled()
         # The dual has no minimiser at s = 0, where the worst case is the plain mean.

@@ -4,24 +4,37 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_solpath import _checks
-from pyomo_solpath.errors import OptionError
-from pyomo_solpath.modeling.rows import Rows, add_to
-from pyomo_solpath.reformulations import estimators, in_step
-from pyomo_solpath.reformulations.entries import by_label, entry_array
-from pyomo_solpath.reformulations.event import AffineRow, TrainingEvent
-from pyomo_solpath.reformulations.family import BuiltinFamily, Draft
-from pyomo_solpath.reformulations.norms import norm
-from pyomo_solpath.reformulations.parameter import ParameterRange
-from pyomo_solpath.reformulations.training import Training
-from pyomo_solpath.reformulations.transformation import register_family
+from pyomo_solpath.reformulations.terms import (
+    AffineRow,
+    OptionError,
+    ParameterRange,
+    Radii,
+    Rows,
+    ScaledFamily,
+    Training,
+    TrainingEvent,
+    WrittenModel,
+    add_to,
+    by_label,
+    calibrate_spreads,
+    entry_array,
+    factor_of,
+    norm,
+    one_of,
+    quantile_error,
+    register_family,
+    sample_factor,
+    shrunk_factor,
+    shrunk_mean,
+    write_mean_with_margin,
+)
 
-_FACTORS = {"sample": estimators.sample_factor, "shrinkage": estimators.shrunk_factor}
-_MEANS = {"sample": lambda data: data.mean(axis=0), "shrinkage": estimators.shrunk_mean}
+_FACTORS = {"sample": sample_factor, "shrinkage": shrunk_factor}
+_MEANS = {"sample": lambda data: data.mean(axis=0), "shrinkage": shrunk_mean}
 
 
 @register_family
-class Ellipsoid(BuiltinFamily):
+class Ellipsoid(ScaledFamily):
     """Robust over an ellipsoid around the mean.
 
     Takes chance constraints that are affine in ξ. For each row a'ξ + b ≤ 0 it writes::
@@ -41,30 +54,30 @@ class Ellipsoid(BuiltinFamily):
 
     name = "ellipsoid"
     takes = ("chance",)
-    _affine_only = True
-    _fits_tail = False
-    _pairs_with_expectations = True
+    needs_affine = True
+    leans_on_tail = False
+    pairs_with_expectations = True
 
     def __init__(
         self, covariance: Any = "sample", mean: Any = "sample", extend: bool = False
     ) -> None:
         for option, given in (("covariance", covariance), ("mean", mean)):
             if isinstance(given, str):
-                _checks.one_of(given, _FACTORS, option)
+                one_of(given, _FACTORS, option)
         self.covariance, self.mean, self.extend = covariance, mean, extend
 
-    def _prepare(self, training: Training) -> None:
-        self.radii = in_step.Radii(training)
+    def prepare_for(self, training: Training) -> None:
+        self.radii = Radii(training)
         self.s_range = ParameterRange(self.radii.knots(), extends="bolder" if self.extend else None)
-        self.error = in_step.quantile_error(max(training.risks(), default=0.1))
+        self.error = quantile_error(max(training.risks(), default=0.1))
         self.mean = by_label(self.mean, "mean", training.problem.params)
         self.covariance = by_label(self.covariance, "covariance", training.problem.params, (0, 1))
-        self.width = training.problem.table.n_columns
+        self.width = training.n_columns
         self.moments: dict[bytes, tuple[np.ndarray, np.ndarray]] = {}
 
     def write(self, block: Any, event: TrainingEvent, s: Any) -> None:
         if event.probability is None:
-            in_step.write_mean_with_margin(block, event, (s - self.radii.quantile) / self.error)
+            write_mean_with_margin(block, event, (s - self.radii.quantile) / self.error)
             return
         radius = s * self.radii.factor(event.source)
         for row in event.affine():
@@ -74,8 +87,8 @@ class Ellipsoid(BuiltinFamily):
             spread = norm(block, factor @ row.a)
             add_to(block, "safe", Rows(mean @ row.a + row.b + radius * spread <= 0))
 
-    def _complete(self, draft: Draft) -> None:
-        in_step.calibrate_spreads(draft, self.radii.quantile)
+    def complete_model(self, written: WrittenModel) -> None:
+        calibrate_spreads(written, self.radii.quantile)
 
     def _is_sample(self) -> bool:
         return isinstance(self.covariance, str) and self.covariance == "sample"
@@ -102,4 +115,4 @@ class Ellipsoid(BuiltinFamily):
         lowest = np.linalg.eigvalsh(matrix).min(initial=0.0)
         if lowest < -1e-9 * size or np.abs(matrix - matrix.T).max(initial=0.0) > 1e-9 * size:
             raise OptionError("Option 'covariance' must be symmetric and positive semidefinite.")
-        return estimators.factor_of(matrix)
+        return factor_of(matrix)

@@ -7,22 +7,28 @@ from typing import Any
 import numpy as np
 import pyomo.environ as pyo
 
-from pyomo_solpath import _checks
-from pyomo_solpath.errors import OptionError, SolverError, UnsupportedError
-from pyomo_solpath.modeling.rows import Rows, add_to
-from pyomo_solpath.modeling.vector import Vector
-from pyomo_solpath.reformulations.event import TrainingEvent
-from pyomo_solpath.reformulations.family import BuiltinFamily, Draft
-from pyomo_solpath.reformulations.parameter import ParameterRange
-from pyomo_solpath.reformulations.training import Training
-from pyomo_solpath.reformulations.transformation import register_family
-from pyomo_solpath.solvers.outcome import Status
+from pyomo_solpath.reformulations.terms import (
+    OptionError,
+    ParameterRange,
+    Rows,
+    ScaledFamily,
+    SolverError,
+    Status,
+    Training,
+    TrainingEvent,
+    UnsupportedError,
+    Vector,
+    WrittenModel,
+    add_to,
+    is_number,
+    register_family,
+)
 
 _TRIAL_MARGINS = 4 * 0.5 ** np.arange(12)
 
 
 @register_family
-class Fast(BuiltinFamily):
+class Fast(ScaledFamily):
     """Steps from a safe point towards the scenario solution.
 
     Takes any chance constraint on continuous variables. The transformation solves for x̂ with
@@ -48,7 +54,7 @@ class Fast(BuiltinFamily):
     def __init__(self, safe_point: Any = None) -> None:
         self.safe_point = safe_point
 
-    def _prepare(self, training: Training) -> None:
+    def prepare_for(self, training: Training) -> None:
         involved = {training.inputs[id(v)] for event in training.events for v in event.variables}
         needed = [j for j in sorted(involved) if not training.variables[j].fixed]
         self.start = (
@@ -72,10 +78,10 @@ class Fast(BuiltinFamily):
         for g, size in zip(event.sampled(), event.sizes):
             add_to(block, "scenario", Rows(g + whole.margin * size <= 0))
 
-    def _complete(self, draft: Draft) -> None:
+    def complete_model(self, written: WrittenModel) -> None:
         if not self.pinned:
             return
-        backend, s = draft.open_backend([draft.block.declared.margin]), draft.block.s
+        backend, s = written.open_backend([written.block.declared.margin]), written.block.s
         scenario = backend.solve((0.0,))
         if scenario.status in (Status.INFEASIBLE, Status.UNBOUNDED):
             # There is no segment. The scenario rows stay, so every s reports that same status.
@@ -91,10 +97,10 @@ class Fast(BuiltinFamily):
         else:
             start = np.array([self.start[j] for j in self.pinned])
         end = np.where(np.isnan(scenario.values[self.pinned]), start, scenario.values[self.pinned])
-        for event in draft.events:
+        for event in written.events:
             event.block.deactivate()
-        x = Vector.of(draft.training.variables[j] for j in self.pinned)
-        draft.block.declared.segment = Rows(x.equals(start + s * Vector.of(end - start)))
+        x = Vector.of(written.training.variables[j] for j in self.pinned)
+        written.block.declared.segment = Rows(x.equals(start + s * Vector.of(end - start)))
 
 
 def _read_point(point: Any, training: Training, needed: list[int]) -> dict[int, float]:
@@ -106,7 +112,7 @@ def _read_point(point: Any, training: Training, needed: list[int]) -> dict[int, 
         pairs = (pair for key, given in items for pair in _entries(key, given, training))
     values = {}
     for variable, number in pairs:
-        if not _checks.is_number(number) or not math.isfinite(number):
+        if not is_number(number) or not math.isfinite(number):
             raise OptionError(f"Option 'safe_point' gives Var '{variable.name}' {number!r}.")
         if not variable.fixed:
             values[training.inputs[id(variable)]] = float(number)

@@ -5,21 +5,32 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_solpath import _checks
-from pyomo_solpath.modeling.rows import Rows, Shape, add_cones, add_to, new_variables, triangle
-from pyomo_solpath.modeling.switches import root
-from pyomo_solpath.modeling.vector import Vector
-from pyomo_solpath.reformulations import estimators
-from pyomo_solpath.reformulations.event import AffineRow, TrainingEvent
-from pyomo_solpath.reformulations.family import BuiltinFamily
-from pyomo_solpath.reformulations.norms import add_squares, norm
-from pyomo_solpath.reformulations.parameter import ParameterRange
-from pyomo_solpath.reformulations.training import Training
-from pyomo_solpath.reformulations.transformation import register_family
+from pyomo_solpath.reformulations.terms import (
+    AffineRow,
+    ParameterRange,
+    Rows,
+    ScaledFamily,
+    Shape,
+    Training,
+    TrainingEvent,
+    Vector,
+    add_cones,
+    add_squares,
+    add_to,
+    centred,
+    new_variables,
+    norm,
+    one_of,
+    register_family,
+    root,
+    sample_factor,
+    triangle,
+    whitened,
+)
 
 
 @register_family
-class Moment(BuiltinFamily):
+class Moment(ScaledFamily):
     """Robust over every distribution whose mean and covariance lie in a region.
 
     Takes chance constraints that are affine in ξ. With κ = √((1 - α)/α), and α/K in place of α
@@ -46,13 +57,13 @@ class Moment(BuiltinFamily):
 
     name = "moment"
     takes = ("chance",)
-    _affine_only = True
-    _fits_tail = False
+    needs_affine = True
+    leans_on_tail = False
 
     def __init__(self, region: str = "delta") -> None:
-        self.region = _checks.one_of(region, ("delta", "product"), "region")
+        self.region = one_of(region, ("delta", "product"), "region")
 
-    def _prepare(self, training: Training) -> None:
+    def prepare_for(self, training: Training) -> None:
         if self.region == "delta":
             self.s_range = ParameterRange(
                 training.n * np.array([0, 0.05, 0.5]), extends="bolder", margin_step=training.n
@@ -68,7 +79,7 @@ class Moment(BuiltinFamily):
         for row in rows:
             if self.region == "product":
                 event.claim(len(row.a) * min(len(row.a), event.n))
-                spread = norm(block, estimators.sample_factor(row.data) @ row.a)
+                spread = norm(block, sample_factor(row.data) @ row.a)
                 excess = (root(s[0]) + kappa * root(s[1])) * spread
             else:
                 excess = self._delta(block, event, row, kappa, root(s / event.n))
@@ -79,7 +90,7 @@ class Moment(BuiltinFamily):
         block: Any, event: TrainingEvent, row: AffineRow, kappa: float, radius: Any
     ) -> Vector:
         # The region is invariant under affine maps, so work where Σ is the identity.
-        z, factor = estimators.whitened(row.data)
+        z, factor = whitened(row.data)
         rank = len(factor)
         if rank == 0:
             return Vector.of(0.0)
@@ -94,7 +105,7 @@ class Moment(BuiltinFamily):
             add_cones(block, Shape.SEMIDEFINITE, matrix, size)
         bordered = np.column_stack([np.ones(event.n), z])
         weights = np.where(i == 0, 1.0, np.where(i == j, kappa / 2, kappa))
-        influence = estimators.centred(bordered[:, i] * bordered[:, j] * weights)[:, 1:]
+        influence = centred(bordered[:, i] * bordered[:, j] * weights)[:, 1:]
         triangular = np.asarray(np.linalg.qr(influence / math.sqrt(event.n - 1), mode="r"))
         spread = triangular @ matrix[1:]
         return kappa / 2 * matrix[i == j].sum() + radius * norm(block, spread)

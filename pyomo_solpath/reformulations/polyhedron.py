@@ -5,21 +5,25 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_solpath.errors import OptionError
-from pyomo_solpath.modeling.rows import Rows, add_to
-from pyomo_solpath.reformulations.entries import by_label, entry_array
-from pyomo_solpath.reformulations.estimators import deviations
-from pyomo_solpath.reformulations.event import TrainingEvent
-from pyomo_solpath.reformulations.family import BuiltinFamily
-from pyomo_solpath.reformulations.in_step import Radii
-from pyomo_solpath.reformulations.norms import nonnegative
-from pyomo_solpath.reformulations.parameter import ParameterRange
-from pyomo_solpath.reformulations.training import Training
-from pyomo_solpath.reformulations.transformation import register_family
+from pyomo_solpath.reformulations.terms import (
+    OptionError,
+    ParameterRange,
+    Radii,
+    Rows,
+    ScaledFamily,
+    Training,
+    TrainingEvent,
+    add_to,
+    by_label,
+    deviations,
+    entry_array,
+    nonnegative,
+    register_family,
+)
 
 
 @register_family
-class Polyhedron(BuiltinFamily):
+class Polyhedron(ScaledFamily):
     """Robust over a polyhedron whose faces move out with s.
 
     Takes chance constraints that are affine in ξ. Each row a'ξ + b ≤ 0 holds on
@@ -37,19 +41,19 @@ class Polyhedron(BuiltinFamily):
 
     name = "polyhedron"
     takes = ("chance",)
-    _affine_only = True
-    _fits_tail = False
+    needs_affine = True
+    leans_on_tail = False
 
     def __init__(self, W: Any = None, z: Any = None, e: Any = None) -> None:
         self.W, self.z, self.e = W, z, e
 
-    def _prepare(self, training: Training) -> None:
+    def prepare_for(self, training: Training) -> None:
         self.radii = Radii(training)
         self.W = by_label(self.W, "W", training.problem.params)
         self.faces = None
         knots = self.radii.knots()
         if any(option is not None for option in (self.W, self.z, self.e)):
-            data = training.data(np.arange(training.problem.table.n_columns))
+            data = training.data(np.arange(training.n_columns))
             self.faces = W, z, e = self._faces(data)
             if e.min() < 0 or not e.any():
                 raise OptionError("Option 'e' must be non-negative and not all zero.")

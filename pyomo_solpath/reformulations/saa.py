@@ -5,19 +5,25 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_solpath import _checks
-from pyomo_solpath.modeling.rows import Rows
-from pyomo_solpath.reformulations import in_step
-from pyomo_solpath.reformulations.big_m import Excuses, checked_big_m
-from pyomo_solpath.reformulations.event import TrainingEvent
-from pyomo_solpath.reformulations.family import BuiltinFamily, Draft
-from pyomo_solpath.reformulations.parameter import ParameterRange
-from pyomo_solpath.reformulations.training import Training
-from pyomo_solpath.reformulations.transformation import register_family
+from pyomo_solpath.reformulations.terms import (
+    BigMIndicators,
+    ParameterRange,
+    Rows,
+    ScaledFamily,
+    Training,
+    TrainingEvent,
+    WrittenModel,
+    calibrate_spreads,
+    checked_big_m,
+    is_shortfall,
+    one_of,
+    register_family,
+    write_mean_with_margin,
+)
 
 
 @register_family
-class Saa(BuiltinFamily):
+class Saa(ScaledFamily):
     """The sample average, with a margin.
 
     Takes any expectation or chance constraint, and writes::
@@ -41,11 +47,11 @@ class Saa(BuiltinFamily):
     name = "saa"
 
     def __init__(self, big_m: float | None = None, margin: str = "outside") -> None:
-        self.margin = _checks.one_of(margin, ("outside", "inside", "stretch"), "margin")
+        self.margin = one_of(margin, ("outside", "inside", "stretch"), "margin")
         self.big_m = checked_big_m(big_m)
 
-    def _prepare(self, training: Training) -> None:
-        shortfalls = [in_step.is_shortfall(event, training.problem) for event in training.events]
+    def prepare_for(self, training: Training) -> None:
+        shortfalls = [is_shortfall(event, training.problem) for event in training.events]
         self.alone = len(shortfalls) == 1 and not (shortfalls[0] and self.margin != "outside")
         self.risk = risk = max(training.risks(), default=0.0)
         if not risk:
@@ -67,12 +73,12 @@ class Saa(BuiltinFamily):
 
     def write(self, block: Any, event: TrainingEvent, s: Any) -> None:
         if event.probability is not None:
-            Excuses(block, event, event.n * event.risk * (1 - s / self.risk), self.big_m)
+            BigMIndicators(block, event, event.n * event.risk * (1 - s / self.risk), self.big_m)
         elif self.alone:
             block.safe = Rows(event.mean() + s / event.unit <= 0)
         else:
             deviation = math.sqrt(self.risk * (1 - self.risk)) or 1.0
-            in_step.write_mean_with_margin(block, event, s / deviation, self.margin == "stretch")
+            write_mean_with_margin(block, event, s / deviation, self.margin == "stretch")
 
-    def _complete(self, draft: Draft) -> None:
-        in_step.calibrate_spreads(draft, 0.0)
+    def complete_model(self, written: WrittenModel) -> None:
+        calibrate_spreads(written, 0.0)

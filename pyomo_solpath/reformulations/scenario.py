@@ -4,16 +4,21 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_solpath.modeling.rows import Gate, Rows, add_to
-from pyomo_solpath.reformulations.event import TrainingEvent
-from pyomo_solpath.reformulations.family import BuiltinFamily
-from pyomo_solpath.reformulations.parameter import COUNT_SLACK, ParameterRange
-from pyomo_solpath.reformulations.training import Training
-from pyomo_solpath.reformulations.transformation import register_family
+from pyomo_solpath.reformulations.terms import (
+    COUNT_SLACK,
+    Gate,
+    ParameterRange,
+    Rows,
+    ScaledFamily,
+    Training,
+    TrainingEvent,
+    add_to,
+    register_family,
+)
 
 
 @register_family
-class Scenario(BuiltinFamily):
+class Scenario(ScaledFamily):
     """Imposes the constraint on the first s training rows.
 
     Takes any chance constraint, and writes::
@@ -27,7 +32,7 @@ class Scenario(BuiltinFamily):
     name = "scenario"
     takes = ("chance",)
 
-    def _prepare(self, training: Training) -> None:
+    def prepare_for(self, training: Training) -> None:
         n = max(training.n, 1)
         self.least_risk = min(training.risks(), default=1.0)
         self.s_range = ParameterRange(

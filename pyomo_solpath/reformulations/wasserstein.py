@@ -5,28 +5,40 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_solpath import _checks
-from pyomo_solpath.errors import DataError, OptionError, UnsupportedError
-from pyomo_solpath.modeling.problem import Event
-from pyomo_solpath.modeling.rows import Rows, add_to, new_variables
-from pyomo_solpath.modeling.tape import value_of
-from pyomo_solpath.modeling.vector import Vector
-from pyomo_solpath.reformulations.big_m import Excuses, checked_big_m
-from pyomo_solpath.reformulations.entries import by_label, entry_array
-from pyomo_solpath.reformulations.estimators import deviations
-from pyomo_solpath.reformulations.event import AffineRow, TrainingEvent
-from pyomo_solpath.reformulations.family import BuiltinFamily
-from pyomo_solpath.reformulations.in_step import quantile_error
-from pyomo_solpath.reformulations.norms import add_squares, nonnegative, norm, norms
-from pyomo_solpath.reformulations.parameter import ParameterRange
-from pyomo_solpath.reformulations.training import Training
-from pyomo_solpath.reformulations.transformation import register_family
+from pyomo_solpath.reformulations.terms import (
+    AffineRow,
+    BigMIndicators,
+    DataError,
+    Event,
+    OptionError,
+    ParameterRange,
+    Rows,
+    ScaledFamily,
+    Training,
+    TrainingEvent,
+    UnsupportedError,
+    Vector,
+    add_squares,
+    add_to,
+    by_label,
+    checked_big_m,
+    deviations,
+    entry_array,
+    new_variables,
+    nonnegative,
+    norm,
+    norms,
+    one_of,
+    quantile_error,
+    register_family,
+    value_of,
+)
 
 _DUAL_NORM = {1: math.inf, 2: 2, math.inf: 1}
 
 
 @register_family
-class Wasserstein(BuiltinFamily):
+class Wasserstein(ScaledFamily):
     """Robust over a Wasserstein ball around the training rows.
 
     Takes expectation and chance constraints that are affine in ξ, or a maximum of affine pieces
@@ -53,7 +65,7 @@ class Wasserstein(BuiltinFamily):
     """
 
     name = "wasserstein"
-    _affine_only = True
+    needs_affine = True
 
     def __init__(
         self,
@@ -63,11 +75,9 @@ class Wasserstein(BuiltinFamily):
         form: str = "cvar",
         big_m: float | None = None,
     ) -> None:
-        self.dual = _DUAL_NORM[
-            _checks.one_of(math.inf if norm == "inf" else norm, _DUAL_NORM, "norm")
-        ]
-        self.order = _checks.one_of(order, (1, 2), "order")
-        self.form = _checks.one_of(form, ("cvar", "exact"), "form")
+        self.dual = _DUAL_NORM[one_of(math.inf if norm == "inf" else norm, _DUAL_NORM, "norm")]
+        self.order = one_of(order, (1, 2), "order")
+        self.form = one_of(form, ("cvar", "exact"), "form")
         self.big_m = checked_big_m(big_m)
         if support is not None and not (hasattr(support, "__len__") and len(support) == 2):
             raise OptionError(f"Option 'support' must be a pair (lower, upper), not {support!r}.")
@@ -75,11 +85,10 @@ class Wasserstein(BuiltinFamily):
         if form == "exact" and (order == 2 or any(end is not None for end in self.support)):
             raise OptionError("form='exact' needs order=1 and no support. Use form='cvar'.")
 
-    def _prepare(self, training: Training) -> None:
-        table = training.problem.table
+    def prepare_for(self, training: Training) -> None:
         ends = [by_label(end, "support", training.problem.params) for end in self.support]
         self.lower, self.upper = (
-            entry_array(far if end is None else end, "support", (table.n_columns,), finite=False)
+            entry_array(far if end is None else end, "support", (training.n_columns,), finite=False)
             for end, far in zip(ends, (-math.inf, math.inf))
         )
         for event in training.events:
@@ -95,9 +104,9 @@ class Wasserstein(BuiltinFamily):
         )
         for i, j in outside[:1]:
             raise DataError(
-                f"UncertainParam '{training.problem.table.owner_of(event.columns[j])}' has the "
-                f"value {data[i, j]:g} in row {training.usable[i]}, outside the option 'support'. "
-                "Widen the support or correct the data."
+                f"UncertainParam '{training.table.owner_of(event.columns[j])}' has the "
+                f"value {data[i, j]:g} in row {training.rows[training.usable[i]]}, outside the "
+                "option 'support'. Widen the support or correct the data."
             )
 
     @staticmethod
@@ -189,7 +198,7 @@ class Wasserstein(BuiltinFamily):
                 f"form='exact' cannot take '{event.name}', which has several rows with uncertain "
                 "coefficients. Use form='cvar', or the method 'saa'."
             )
-        excuses = Excuses(block, event, event.risk * event.n, self.big_m)
+        indicators = BigMIndicators(block, event, event.risk * event.n, self.big_m)
         # level - rest[i] is at most the distance from row i to a violation.
         level, rest = nonnegative(block, "level"), nonnegative(block, "rest", event.n)
         slopes = [norm(block, piece.a * length, self.dual) for piece in rows]
@@ -198,10 +207,10 @@ class Wasserstein(BuiltinFamily):
             size = 1.0 if len(rows) == 1 else value_of(slope.expression())
             if size:
                 g = piece.data @ piece.a + piece.b
-                room = excuses.z * excuses.largest(g) - g
+                room = indicators.z * indicators.largest(g) - g
                 add_to(block, "distance", Rows(level - rest <= room / size))
-                deepest.append(excuses.largest(-g) / size)
+                deepest.append(indicators.largest(-g) / size)
         if deepest:
-            block.crossed = Rows(level - rest <= (1 - excuses.z) * np.min(deepest, axis=0))
+            block.crossed = Rows(level - rest <= (1 - indicators.z) * np.min(deepest, axis=0))
         needed = radius * (slopes[0] if len(rows) == 1 else Vector.of(1.0))
         block.far_enough = Rows(event.n * (needed - event.risk * level) + rest.sum() <= 0)

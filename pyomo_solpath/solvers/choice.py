@@ -6,30 +6,30 @@ from typing import Any
 
 import pyomo.environ as pyo
 
-from pyomo_solpath import _checks
+from pyomo_solpath._util import checks
 from pyomo_solpath.errors import OptionError, SolverError
 from pyomo_solpath.modeling.problem import single_objective
 from pyomo_solpath.modeling.rows import Shape
 from pyomo_solpath.modeling.walk import variables_in
-from pyomo_solpath.solvers import discovery
-from pyomo_solpath.solvers.checked import Checked
-from pyomo_solpath.solvers.compiler import compile_task
-from pyomo_solpath.solvers.conic import Clarabel
-from pyomo_solpath.solvers.discovery import INSTALL_NLP, INSTALL_SCIP, NamedSolver
-from pyomo_solpath.solvers.external import PyomoBackend
-from pyomo_solpath.solvers.highs import Highs
+from pyomo_solpath.solvers.checking.checked import Checked
+from pyomo_solpath.solvers.compiled.compiler import compile_task
+from pyomo_solpath.solvers.compiled.conic import Clarabel
+from pyomo_solpath.solvers.compiled.highs import Highs
+from pyomo_solpath.solvers.compiled.program import Program
+from pyomo_solpath.solvers.compiled.quadratic import Nonlinear
+from pyomo_solpath.solvers.external import discovery
+from pyomo_solpath.solvers.external.backend import PyomoBackend
+from pyomo_solpath.solvers.external.discovery import INSTALL_NLP, INSTALL_SCIP, NamedSolver
+from pyomo_solpath.solvers.external.rescaled import Rescaled, is_badly_scaled
+from pyomo_solpath.solvers.external.vendors import name_of, vendor_of
 from pyomo_solpath.solvers.outcome import ProblemClass, Task
-from pyomo_solpath.solvers.program import Program
-from pyomo_solpath.solvers.quadratic import Nonlinear
-from pyomo_solpath.solvers.rescaled import Rescaled, is_badly_scaled
-from pyomo_solpath.solvers.vendors import name_of, vendor_of
 
-_COMPILED = {Highs.name: Highs, Clarabel.name: Clarabel}
+COMPILED = {Highs.name: Highs, Clarabel.name: Clarabel}
 
 
 def open_backend(task: Task, solver: Any = None, solver_options: Any = None) -> Checked:
-    options = _checks.options(solver_options, "solver_options")
-    if not _checks.is_number(options.get("time_limit", 0)):
+    options = checks.options(solver_options, "solver_options")
+    if not checks.is_number(options.get("time_limit", 0)):
         raise OptionError(f"Option 'time_limit' cannot be {options['time_limit']!r}. Give seconds.")
     try:
         program = compile_task(task)
@@ -45,7 +45,7 @@ def open_backend(task: Task, solver: Any = None, solver_options: Any = None) -> 
         )
     if isinstance(solver, str):
         assert program is not None
-        return Checked(_COMPILED[solver](program, options), task)
+        return Checked(COMPILED[solver](program, options), task)
     if program is not None and is_badly_scaled(program):
         return Checked(Rescaled(program, options, solver), task)
     return Checked(PyomoBackend(task, solver, options, kind), task)
@@ -57,7 +57,7 @@ def resolve(solver: Any) -> Any:
         if not isinstance(solver, NamedSolver) and not hasattr(solver, "solve"):
             raise OptionError(f"solver must be None, a name or a Pyomo solver, not {solver!r}.")
         return solver
-    if solver in _COMPILED:
+    if solver in COMPILED:
         return solver
     if solver == "solpath":
         raise OptionError("solver names the solver for each s, so it cannot be 'solpath'.")
@@ -66,9 +66,9 @@ def resolve(solver: Any) -> Any:
         return named
     if NamedSolver(solver).is_available():
         return NamedSolver(solver)
-    known = sorted({*_COMPILED, "pounce", *(name for name in pyo.SolverFactory if name[0] != "_")})
+    known = sorted({*COMPILED, "pounce", *(name for name in pyo.SolverFactory if name[0] != "_")})
     if solver not in known:
-        raise _checks.unknown("solver", solver, known)
+        raise checks.unknown("solver", solver, known)
     remedy = INSTALL_SCIP if "scip" in solver else "Install it, or leave solver=None."
     raise SolverError(
         f"Solver '{solver}' is not installed or does not start. "

@@ -9,8 +9,8 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from pyomo_solpath.modeling.requirements import Objective, Requirements
-from pyomo_solpath.modeling.ties import Ties
+from pyomo_solpath.solvers.checking.requirements import Objective, Requirements
+from pyomo_solpath.solvers.checking.ties import Ties
 
 
 class Status(str, enum.Enum):
@@ -41,6 +41,11 @@ class Outcome:
     """By a Suffix's name, a value or NaN for each of Task.constraints and then Task.variables."""
     rejected: np.ndarray | None = None
     """Values that the back end itself found wanting, from which another attempt can learn."""
+
+
+def without_solution(status: Status, cause: str) -> Outcome:
+    """Every status but FAILED explains itself."""
+    return Outcome(status, message=cause if status is Status.FAILED else "")
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,7 +92,8 @@ class ProblemClass:
     """Empty for a linear model, else 'quadratic', 'conic' or 'nonlinear'."""
 
     def __str__(self) -> str:
-        return f"{'mixed-integer ' * self.integer}{self.curved or 'linear'}"
+        shape = self.curved or "linear"
+        return f"mixed-integer {shape}" if self.integer else shape
 
     @property
     def is_convex(self) -> bool:

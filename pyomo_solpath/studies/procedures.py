@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_solpath import _checks
-from pyomo_solpath._plan import Plan
+from pyomo_solpath._util import checks
+from pyomo_solpath.certify.plan import Plan
 from pyomo_solpath.errors import OptionError
-from pyomo_solpath.reformulations.family import FAMILIES, Family
-from pyomo_solpath.reformulations.transformation import SIZE_LIMIT, register_family
+from pyomo_solpath.reformulations.framework.family import FAMILIES, Family
+from pyomo_solpath.reformulations.framework.transformation import SIZE_LIMIT, register_family
 from pyomo_solpath.validators.base import VALIDATORS, Validator, make_validator, register_validator
 
 
@@ -36,7 +36,7 @@ class Procedure:
     if_uncertified: str = "return"
 
     def __post_init__(self) -> None:
-        _checks.one_of(self.if_uncertified, ("return", "most_conservative"), "if_uncertified")
+        checks.one_of(self.if_uncertified, ("return", "most_conservative"), "if_uncertified")
         make_validator(self.validator)
         plan_of(self, None)
 
@@ -54,7 +54,7 @@ def extensions_of(columns: Mapping[str, Any]) -> list[type]:
             names = [choice.name for choice, _ in plan_of(column, None).entries]
             found += [FAMILIES[name] for name in names if name in FAMILIES]
             found += [VALIDATORS[column.validator]] if isinstance(column.validator, str) else []
-    return [kind for kind in found if not _checks.is_built_in(kind)]
+    return [kind for kind in found if not checks.is_built_in(kind)]
 
 
 def register(extensions: list[type]) -> None:

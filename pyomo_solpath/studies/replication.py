@@ -12,19 +12,13 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_solpath._hearing import Hearing
-from pyomo_solpath._progress import Progress
-from pyomo_solpath._result import Result
-from pyomo_solpath._solve import best_of
-from pyomo_solpath._split import split_rows
-from pyomo_solpath._validate import make_standard
+from pyomo_solpath.certify.pipeline import Assessment, Split, make_criterion, split_rows, verdicts
 from pyomo_solpath.errors import SolpathWarning, SolverError, TooFewSamplesError
 from pyomo_solpath.modeling.problem import values_restored
-from pyomo_solpath.reformulations.training import Training
-from pyomo_solpath.reformulations.transformation import read_untransformed
+from pyomo_solpath.reformulations.framework.transformation import read_untransformed
+from pyomo_solpath.results.result import Result
 from pyomo_solpath.studies.procedures import Procedure, plan_of, register
 from pyomo_solpath.studies.results import Record
-from pyomo_solpath.validators.selection import Standard
 
 
 @dataclass(frozen=True)
@@ -48,18 +42,21 @@ class Experiment:
             2
         )
         records: dict[str, Record] = {}
-        with warnings.catch_warnings(), self._failures(replication, list(self.columns), records):
+        with (
+            warnings.catch_warnings(),
+            self.recording_failures(replication, list(self.columns), records),
+        ):
             warnings.simplefilter("ignore", SolpathWarning)
             model = self.build(self.sampler(np.random.default_rng(data_seed), self.n_rows))
             run = _Run(self, replication, model, int(split_seed.generate_state(1)[0]), records)
             for names in self.groups:
-                with self._failures(replication, names, records):
+                with self.recording_failures(replication, names, records):
                     is_path = isinstance(self.columns[names[0]], Procedure)
                     run.path_columns(names) if is_path else run.function_column(names[0])
         return [records[name] for name in self.columns]
 
     @contextlib.contextmanager
-    def _failures(
+    def recording_failures(
         self, replication: int, names: list[str], records: dict[str, Record]
     ) -> Iterator[None]:
         try:
@@ -81,7 +78,7 @@ class _Run:
     @contextlib.contextmanager
     def _column(self, name: str) -> Iterator[None]:
         """No column may start from another's solution, or fail with it."""
-        failures = self.experiment._failures(self.replication, [name], self.records)
+        failures = self.experiment.recording_failures(self.replication, [name], self.records)
         with failures, values_restored(self.model):
             yield
 
@@ -103,7 +100,7 @@ class _Run:
             objective,
             s,
             seconds,
-            none_passed=isinstance(answer, Result) and answer._error is not None,
+            none_passed=isinstance(answer, Result) and answer.error_type is not None,
         )
 
     def function_column(self, name: str) -> None:
@@ -120,44 +117,37 @@ class _Run:
     def path_columns(self, names: list[str]) -> None:
         start, experiment = time.perf_counter(), self.experiment
         first, problem = experiment.columns[names[0]], read_untransformed(self.model)
-        plan = plan_of(first, None)
-        standards = {}
+        plan, confidence, assessments = plan_of(first, None), experiment.confidence, {}
         for name in names:
             with self._column(name):
-                validator, shares = experiment.columns[name].validator, len(plan.entries)
-                standard = make_standard(
-                    problem.events, validator, experiment.confidence, self.seed, shares
+                column, shares = experiment.columns[name], len(plan.entries)
+                criterion = make_criterion(
+                    problem.events, column.validator, confidence, self.seed, shares
                 )
-                standard.neediest()
-                standards[name] = standard
-        if not standards:
+                criterion.neediest()  # Raises if the validator does not suit a constraint.
+                assessments[name] = Assessment(criterion, confidence, column.if_uncertified)
+        if not assessments:
             return
-        rows, held_out = _split(problem, first.holdout, standards, plan.fits_tail(problem))
-        training, mesh = Training(problem, rows), first.mesh
+        split, mesh = (
+            _split(problem, first.holdout, assessments, plan.fits_tail(problem)),
+            first.mesh,
+        )
         if callable(mesh):
-            mesh = mesh(training.data(np.arange(problem.table.n_columns)))
-        plan = plan_of(first, mesh)
-        lazy = len(standards) == 1 and next(iter(standards.values())).validator.sequential
-        results: dict[str, list[Result]] = {name: [] for name in standards}
-        own_seconds = dict.fromkeys(standards, 0.0)
-        for entry in plan.entries:
-            with plan.driver(entry, training, Progress(False, "", "")) as (driver, _):
-                if not lazy:
-                    driver.solve_all()
-                for name, standard in standards.items():
-                    with experiment._failures(self.replication, [name], self.records):
-                        began = time.perf_counter()
-                        standard.require_rows(len(held_out), f"there are {len(held_out)}")
-                        hearing = Hearing(driver.path, standard, held_out, experiment.confidence)
-                        fallback = experiment.columns[name].if_uncertified
-                        result = hearing.decide(fallback, driver.as_wanted() if lazy else None)
-                        results[name].append(result)
-                        own_seconds[name] += time.perf_counter() - began
+            mesh = mesh(split.training.data(np.arange(split.training.n_columns)))
+        own_seconds = dict.fromkeys(assessments, 0.0)
+
+        @contextlib.contextmanager
+        def timed(name: str) -> Iterator[None]:
+            began = time.perf_counter()
+            with experiment.recording_failures(self.replication, [name], self.records):
+                yield
+            own_seconds[name] += time.perf_counter() - began
+
+        results = verdicts(plan_of(first, mesh), split, assessments, around=timed)
         shared = time.perf_counter() - start - sum(own_seconds.values())
-        for name in (name for name in standards if name not in self.records):
+        for name, result in results.items():
             with self._column(name):
-                result = best_of(results[name])
-                if result._error is SolverError:
+                if result.error_type is SolverError:
                     raise SolverError(result.reason)
                 if result.candidate is not None:
                     result.candidate.load()
@@ -165,11 +155,12 @@ class _Run:
 
 
 def _split(
-    problem: Any, holdout: Any, standards: dict[str, Standard], fits_tail: bool
-) -> tuple[np.ndarray, np.ndarray]:
+    problem: Any, holdout: Any, assessments: dict[str, Assessment], fits_tail: bool
+) -> Split:
     """The split for the neediest validator that the rows can satisfy."""
-    *demanding, easiest = sorted(standards.values(), key=lambda s: -s.neediest()[0])
-    for standard in demanding:
+    criteria = (assessment.criterion for assessment in assessments.values())
+    *demanding, easiest = sorted(criteria, key=lambda criterion: -criterion.neediest()[0])
+    for criterion in demanding:
         with contextlib.suppress(TooFewSamplesError):
-            return split_rows(problem, holdout, standard, fits_tail)
+            return split_rows(problem, holdout, criterion, fits_tail)
     return split_rows(problem, holdout, easiest, fits_tail)

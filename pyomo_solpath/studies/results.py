@@ -10,9 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_solpath._lazy import pandas, pyplot, special
-from pyomo_solpath._plot import BLUE, GREY, RED
-from pyomo_solpath._report import table
+from pyomo_solpath._util.lazy import pandas, pyplot, special
+from pyomo_solpath.results.plot import BLUE, GREY, RED
+from pyomo_solpath.results.report import table
 from pyomo_solpath.validators.exact import binomial_bound
 
 _TAIL = 0.025

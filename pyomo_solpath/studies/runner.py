@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_solpath import _checks, _executors
-from pyomo_solpath._progress import Progress
+from pyomo_solpath._util import checks, executors
+from pyomo_solpath._util.progress import Progress
 from pyomo_solpath.errors import OptionError, warn
 from pyomo_solpath.studies.checkpoint import Checkpoint
 from pyomo_solpath.studies.procedures import extensions_of, named, sharing_a_path
@@ -69,19 +69,19 @@ def study(
     for name, function in (("build", build), ("sampler", sampler), ("objective", objective)):
         if not callable(function) and (function is not None or name == "build"):
             raise OptionError(f"{name} must be a function, not {type(function).__name__}.")
-    replications = _checks.whole_number(replications, "replications", 1)
-    _executors.worker_count(executor, workers)
-    columns, seed, draw = named(procedures), _checks.seed(seed), sampler or Resampler(data)
+    replications = checks.whole_number(replications, "replications", 1)
+    executors.worker_count(executor, workers)
+    columns, seed, draw = named(procedures), checks.seed(seed), sampler or Resampler(data)
     is_feasible, true_objective = _judges(build, draw, data if truth is None else truth, seed)
     experiment = Experiment(
         build,
         draw,
-        _checks.whole_number(n_rows, "n_rows", 1),
+        checks.whole_number(n_rows, "n_rows", 1),
         columns,
         sharing_a_path(columns),
         is_feasible,
         objective or true_objective,
-        _checks.probability(confidence, "confidence"),
+        checks.probability(confidence, "confidence"),
         seed,
         extensions_of(columns),
     )
@@ -95,7 +95,7 @@ def study(
     with Progress(progress, "solpath.study", "replication", len(waiting)) as bar:
 
         def collect(number: int, records: Any) -> None:
-            if isinstance(records, _executors.Lost):
+            if isinstance(records, executors.Lost):
                 finished[number] = [Record(number, name, error=records.reason) for name in columns]
             else:
                 finished[number] = records
@@ -104,7 +104,7 @@ def study(
             bar.advance()
 
         try:
-            _executors.run_jobs(experiment, waiting, collect, executor, workers)
+            executors.run_jobs(experiment, waiting, collect, executor, workers)
         except KeyboardInterrupt:
             interrupted = True
     records = tuple(r for number in range(replications) for r in finished.get(number, ()))
@@ -120,7 +120,7 @@ def _judges(build: Callable, sampler: Callable, truth: Any, seed: int) -> tuple[
     if callable(truth):
         return truth, None
     if truth is None or np.isscalar(truth):
-        size = _checks.whole_number(_FRESH_ROWS if truth is None else truth, "truth", 1)
+        size = checks.whole_number(_FRESH_ROWS if truth is None else truth, "truth", 1)
         population = Population(build, functools.partial(_fresh_sample, sampler, size, seed))
     else:
         population = Population(build, lambda: truth)

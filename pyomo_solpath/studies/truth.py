@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 
 from pyomo_solpath.errors import DataError, OptionError
-from pyomo_solpath.modeling.containers import take_rows
-from pyomo_solpath.modeling.problem import Event
-from pyomo_solpath.reformulations.training import Training
-from pyomo_solpath.reformulations.transformation import read_untransformed
+from pyomo_solpath.modeling.problem import Event, samples_of
+from pyomo_solpath.reformulations.framework.training import Training
+from pyomo_solpath.reformulations.framework.transformation import read_untransformed
+from pyomo_solpath.sampling.containers import take_rows
 
 
 class Resampler:
@@ -49,13 +49,14 @@ class Population:
     @functools.cached_property
     def _everything(self) -> Training:
         problem = read_untransformed(self._build(self._data()))
-        return Training(problem, np.arange(problem.table.n_rows))
+        samples = samples_of(problem)
+        return Training(problem, samples, np.arange(samples.n_rows))
 
     def _values(self, model: Any, event: Event) -> np.ndarray:
-        """The event's g on every row, less its tolerance."""
+        """The event's g on every row, less its round-off."""
         training = self._everything
         if id(event) not in training.cache:
-            samples = training.problem.table.take(slice(None), event.columns)
+            samples = training.table.take(slice(None), event.columns)
             training.cache[id(event)] = training.evaluator(event), samples
         evaluator, samples = training.cache[id(event)]
         twins = [model.find_component(variable.name) for variable in event.variables]

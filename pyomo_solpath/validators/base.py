@@ -6,7 +6,7 @@ from typing import Any, ClassVar, TypeVar
 
 import numpy as np
 
-from pyomo_solpath import _checks
+from pyomo_solpath._util import checks
 from pyomo_solpath.errors import OptionError
 from pyomo_solpath.validators.evidence import Claim, Evidence
 
@@ -52,7 +52,7 @@ def register_validator(kind: V) -> V:
     """Make a Validator available by its name."""
     if not issubclass(kind, Validator) or "name" not in vars(kind):
         raise OptionError(f"{kind!r} must subclass solpath.Validator and set a name of its own.")
-    if _checks.is_built_in(VALIDATORS.get(kind.name)):
+    if checks.is_built_in(VALIDATORS.get(kind.name)):
         raise OptionError(f"The validator name '{kind.name}' is built in. Choose another.")
     VALIDATORS[kind.name] = kind
     return kind
@@ -63,4 +63,4 @@ def make_validator(choice: Any) -> Validator:
         return choice
     if isinstance(choice, type) and issubclass(choice, Validator):
         return choice()
-    return VALIDATORS[_checks.one_of(choice, sorted(VALIDATORS), "validator")]()
+    return VALIDATORS[checks.one_of(choice, sorted(VALIDATORS), "validator")]()

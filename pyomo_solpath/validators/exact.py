@@ -6,7 +6,7 @@ import math
 
 import numpy as np
 
-from pyomo_solpath._lazy import special
+from pyomo_solpath._util.lazy import special
 from pyomo_solpath.errors import OptionError
 from pyomo_solpath.validators.base import FINITE_SAMPLE, Validator, register_validator
 from pyomo_solpath.validators.evidence import Claim, Evidence

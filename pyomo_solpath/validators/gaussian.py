@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from pyomo_solpath._lazy import special
+from pyomo_solpath._util.lazy import special
 from pyomo_solpath.validators.base import ASYMPTOTIC, Validator, register_validator
 from pyomo_solpath.validators.evidence import Claim, Evidence
 

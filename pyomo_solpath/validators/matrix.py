@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_solpath import _checks
+from pyomo_solpath._util import checks
 from pyomo_solpath.errors import DataError, OptionError
 from pyomo_solpath.validators.base import NONE, make_validator
 from pyomo_solpath.validators.evidence import Claim, Evidence
-from pyomo_solpath.validators.selection import Standard, Trial
+from pyomo_solpath.validators.selection import CandidateTests, Criterion
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,16 +74,16 @@ def validate_matrix(
     if costs.shape != (n_candidates,):
         raise OptionError(f"objectives must hold one number for each of {n_candidates} columns.")
     order = np.flatnonzero(np.isfinite(costs)).tolist()
-    low, high = (0.0, 1.0) if bounds is None else _checks.number_pair(bounds, "bounds")
+    low, high = (0.0, 1.0) if bounds is None else checks.number_pair(bounds, "bounds")
     if probability is not None:
-        risk = _checks.complement(_checks.probability(probability, "probability"))
+        risk = checks.complement(checks.probability(probability, "probability"))
         claim = Claim("values", risk, True, True, risk)
     else:
         claim = Claim("values", 0.0, False, bounds is not None, -low / (high - low))
         if bounds is not None and ((g[:, order] < low) | (g[:, order] > high)).any():
             raise DataError(f"values has an entry outside bounds={bounds}. Widen the bounds.")
 
-    def witness(_: int, columns: list[int]) -> Evidence:
+    def evidence_of(_: int, columns: list[int]) -> Evidence:
         def losses(rows: slice) -> np.ndarray:
             block = g[rows][:, columns]
             if not claim.is_chance:
@@ -92,14 +92,14 @@ def validate_matrix(
 
         return Evidence(claim, losses, n_rows, len(columns), low, high)
 
-    beta = _checks.complement(_checks.probability(confidence, "confidence"))
-    standard = Standard(make_validator(validator), [claim], beta, _checks.seed(seed))
-    standard.require_rows(n_rows, f"the matrix has {n_rows}")
-    trial = Trial(standard, witness, n_candidates, n_rows)
-    trial.examine(order)
-    trial.run(order)
-    index = trial.best(costs.__getitem__)
-    certified = index is not None and standard.guarantee != NONE
-    passed = np.isin(np.arange(n_candidates), trial.passed)
-    guarantee = standard.guarantee if certified else NONE
-    return Selection(index, certified, guarantee, passed, trial.estimates[0], trial.bounds[0])
+    beta = checks.complement(checks.probability(confidence, "confidence"))
+    criterion = Criterion(make_validator(validator), [claim], beta, checks.seed(seed))
+    criterion.require_rows(n_rows, f"the matrix has {n_rows}")
+    tests = CandidateTests(criterion, evidence_of, n_candidates, n_rows)
+    tests.examine(order)
+    tests.run(order)
+    index = tests.best(costs.__getitem__)
+    certified = index is not None and criterion.guarantee != NONE
+    passed = np.isin(np.arange(n_candidates), tests.passed)
+    guarantee = criterion.guarantee if certified else NONE
+    return Selection(index, certified, guarantee, passed, tests.estimates[0], tests.bounds[0])

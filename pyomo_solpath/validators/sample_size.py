@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_solpath import _checks
-from pyomo_solpath._lazy import special
+from pyomo_solpath._util import checks
+from pyomo_solpath._util.lazy import special
 from pyomo_solpath.errors import OptionError
 from pyomo_solpath.validators.evidence import Claim
 from pyomo_solpath.validators.exact import Exact
@@ -37,13 +37,13 @@ def required_samples(
             0.01 at a probability of 0.95 means a solution that holds 96% of the time.
         power: See ``margin``. The default puts the typical certified solution within the margin.
     """
-    risk = _checks.complement(_checks.probability(probability, "probability"))
-    beta = _checks.complement(_checks.probability(confidence, "confidence"))
-    power = _checks.probability(power, "power")
+    risk = checks.complement(checks.probability(probability, "probability"))
+    beta = checks.complement(checks.probability(confidence, "confidence"))
+    power = checks.probability(power, "power")
     fewest = Exact().minimum_rows(Claim("", risk, True, True, risk), beta)
     if margin is None:
         return fewest
-    if not (_checks.is_number(margin) and 0 < margin <= risk):
+    if not (checks.is_number(margin) and 0 < margin <= risk):
         raise OptionError(f"margin must be above 0 and at most {risk:g}, not {margin!r}.")
     # The power is not monotone in n, so scan. The normal approximation tells where to begin.
     spreads = np.sqrt([risk * (1 - risk), (risk - margin) * (1 - risk + margin)])

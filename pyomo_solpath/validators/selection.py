@@ -7,19 +7,19 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pyomo_solpath import _checks
+from pyomo_solpath._util import checks
 from pyomo_solpath.errors import OptionError, TooFewSamplesError
 from pyomo_solpath.validators.base import ASYMPTOTIC, FINITE_SAMPLE, NONE, Validator
 from pyomo_solpath.validators.evidence import Claim, Evidence
 
 _MOST_CELLS = 4_000_000
 
-Witness = Callable[[int, list[int]], Evidence]
+EvidenceSource = Callable[[int, list[int]], Evidence]
 """From the position of a claim and some candidates to their Evidence."""
 
 
 @dataclass(frozen=True)
-class Standard:
+class Criterion:
     """A validator, at an error rate, for some claims."""
 
     validator: Validator
@@ -36,7 +36,7 @@ class Standard:
     def guarantee(self) -> str:
         ranking = (NONE, ASYMPTOTIC, FINITE_SAMPLE)
         each = (self.validator.guarantee(claim) for claim in self.claims)
-        checked = [_checks.one_of(guarantee, ranking, "guarantee") for guarantee in each]
+        checked = [checks.one_of(guarantee, ranking, "guarantee") for guarantee in each]
         return min(checked, key=ranking.index, default=FINITE_SAMPLE)
 
     @property
@@ -59,29 +59,31 @@ class Standard:
             )
 
 
-class Trial:
+class CandidateTests:
     """The estimates and bounds of the candidates examined so far: claims × candidates."""
 
-    def __init__(self, standard: Standard, witness: Witness, n_candidates: int, n_rows: int):
-        self.standard, self._witness, self._n_rows = standard, witness, n_rows
-        shape = (len(standard.claims), n_candidates)
+    def __init__(
+        self, criterion: Criterion, evidence_of: EvidenceSource, n_candidates: int, n_rows: int
+    ):
+        self.criterion, self._evidence_of, self._n_rows = criterion, evidence_of, n_rows
+        shape = (len(criterion.claims), n_candidates)
         self.estimates, self.bounds = np.full(shape, np.nan), np.full(shape, np.nan)
         self.examined = np.zeros(n_candidates, dtype=bool)
         self.tested: list[int] = []
         self.passed: list[int] = []
-        self._limits = np.array([claim.limit for claim in standard.claims])
+        self._limits = np.array([claim.limit for claim in criterion.claims])
 
     def examine(self, candidates: Sequence[int]) -> None:
         new = [j for j in candidates if not self.examined[j]]
-        standard, validator = self.standard, self.standard.validator
-        for k, claim in enumerate(standard.claims):
+        criterion, validator = self.criterion, self.criterion.validator
+        for k, claim in enumerate(criterion.claims):
             streams = claim.is_chance or validator.simultaneous
             step = max(1, len(new) if streams else _MOST_CELLS // self._n_rows)
             for start in range(0, len(new), step):
                 group = new[start : start + step]
-                evidence = self._witness(k, group)
+                evidence = self._evidence_of(k, group)
                 bounds = np.asarray(
-                    validator.upper_bounds(evidence, standard.beta_each, standard.seed)
+                    validator.upper_bounds(evidence, criterion.beta_each, criterion.seed)
                 )
                 if bounds.shape != (len(group),):
                     raise OptionError(
@@ -109,7 +111,7 @@ class Trial:
             self.tested.append(candidate)
             if self.holds(candidate).all():
                 self.passed.append(candidate)
-            elif self.standard.validator.sequential:
+            elif self.criterion.validator.sequential:
                 return
 
     def best(self, costs: Callable[[int], float]) -> int | None:

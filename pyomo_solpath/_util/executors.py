@@ -1,0 +1,158 @@
+"""Runs jobs serially, on local processes or on any executor, and survives lost workers."""
+
+from __future__ import annotations
+
+import collections
+import concurrent.futures as futures
+import contextlib
+import functools
+import importlib
+import threading
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from typing import Any
+
+from pyomo_solpath._util import checks
+from pyomo_solpath._util.lazy import cloudpickle, loky, threadpoolctl
+from pyomo_solpath.errors import OptionError, warn
+
+_ATTEMPTS = 3
+_ONE_THREAD = dict.fromkeys(
+    ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "RAYON_NUM_THREADS"), "1"
+)
+# Pyomo keeps global state, so the threads of one process take turns.
+_TURN = threading.RLock()
+
+
+@dataclass(frozen=True)
+class Lost:
+    """Stands for the result of a job whose worker died on every attempt."""
+
+    reason: str
+
+
+def worker_count(executor: Any, workers: int | None = None) -> int:
+    """Checks the two arguments, and tells how many jobs can run at once."""
+    if isinstance(executor, str):
+        checks.one_of(executor, ("serial", "processes"), "executor")
+    elif not hasattr(executor, "submit"):
+        raise OptionError(
+            "executor must be 'serial', 'processes', a concurrent.futures executor or a Dask "
+            f"Client, not {executor!r}."
+        )
+    if workers is not None:
+        return checks.whole_number(workers, "workers", 1)
+    if hasattr(executor, "nthreads"):
+        return max(1, sum(executor.nthreads().values()))
+    return 1 if executor == "serial" else getattr(executor, "_max_workers", 0) or loky.cpu_count()
+
+
+def run_jobs(
+    function: Callable[[Any], Any],
+    jobs: Iterable[Any],
+    collect: Callable[[Any, Any], None],
+    executor: Any,
+    workers: int | None = None,
+) -> None:
+    """Call ``collect(job, function(job))`` once for each job, in order of completion."""
+    count = worker_count(executor, workers)
+    if executor == "serial":
+        for job in jobs:
+            collect(job, _on_one_thread(function, job))
+        return
+    try:
+        payload = cloudpickle.dumps(function)
+    except Exception as error:
+        raise OptionError(
+            f"The work cannot be sent to other processes ({error}). Pass solvers by name, keep "
+            "open files and locks out of your functions, or use executor='serial'."
+        ) from error
+    _Dispatcher(payload, collect, executor, count).run(jobs)
+
+
+@functools.cache
+def _thread_pools() -> Any:
+    importlib.import_module("scipy.linalg")
+    return threadpoolctl.ThreadpoolController()
+
+
+def _on_one_thread(function: Callable[[Any], Any], job: Any) -> Any:
+    """One BLAS thread avoids oversubscription, and makes sums round alike on every executor."""
+    with _TURN, _thread_pools().limit(limits=1):
+        return function(job)
+
+
+@functools.lru_cache(maxsize=1)
+def _unpack(payload: bytes) -> Callable[[Any], Any]:
+    return cloudpickle.loads(payload)
+
+
+def _work(payload: bytes, job: Any) -> Any:
+    return _on_one_thread(_unpack(payload), job)
+
+
+class _Dispatcher:
+    def __init__(self, payload: bytes, collect: Callable, executor: Any, workers: int) -> None:
+        self.payload, self.collect, self.workers = payload, collect, workers
+        self.is_ours = isinstance(executor, str)
+        if self.is_ours:
+            executor = self._new_pool()
+        elif hasattr(executor, "get_executor"):
+            executor = executor.get_executor(pure=False)
+        self.pool = executor
+        self.running: dict[futures.Future, tuple[Any, int]] = {}
+        self.suspects: collections.deque[tuple[Any, int]] = collections.deque()
+
+    def _new_pool(self) -> Any:
+        return loky.ProcessPoolExecutor(self.workers, env=_ONE_THREAD)
+
+    def run(self, jobs: Iterable[Any]) -> None:
+        waiting = collections.deque((job, 1) for job in jobs)
+        try:
+            while waiting or self.running or self.suspects:
+                # A job that was under way when a worker died runs alone, so it harms no other.
+                if self.suspects and not self.running:
+                    self._submit(*self.suspects.popleft())
+                    futures.wait(self.running)
+                while waiting and not self.suspects and len(self.running) < 3 * self.workers:
+                    self._submit(*waiting.popleft())
+                done, _ = futures.wait(self.running, return_when=futures.FIRST_COMPLETED)
+                for future in done:
+                    self._finish(future)
+        finally:
+            self._stop()
+
+    def _submit(self, job: Any, attempt: int) -> None:
+        try:
+            future = self.pool.submit(_work, self.payload, job)
+        except futures.BrokenExecutor:
+            if self.is_ours:
+                self.pool.shutdown(wait=False)
+            else:
+                warn("The executor lost a worker and cannot go on. Local processes take over.")
+            self.pool, self.is_ours = self._new_pool(), True
+            future = self.pool.submit(_work, self.payload, job)
+        self.running[future] = job, attempt
+
+    def _finish(self, future: futures.Future) -> None:
+        job, attempt = self.running[future]
+        try:
+            result = future.result()
+        except (Exception, futures.CancelledError) as error:
+            result = Lost(f"{type(error).__name__}: {error}")
+        if isinstance(result, Lost) and attempt < _ATTEMPTS:
+            self.suspects.append((job, attempt + 1))
+        else:
+            self.collect(job, result)
+        del self.running[future]
+
+    def _stop(self) -> None:
+        """After an interrupt, keep what has finished and drop the rest."""
+        for future, (job, _) in self.running.items():
+            if future.done() and not future.cancelled() and future.exception() is None:
+                self.collect(job, future.result())
+            elif not self.is_ours:
+                future.cancel()
+        if self.is_ours:
+            with contextlib.suppress(Exception):
+                self.pool.shutdown(kill_workers=bool(self.running))

@@ -1,0 +1,1 @@
+"""The pipeline behind ``solve`` and ``validate``, and its automatic choices."""

@@ -1,0 +1,188 @@
+"""Tests a path's candidates on the held-out rows."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator, Sequence
+
+import numpy as np
+
+from pyomo_solpath.errors import (
+    DataError,
+)
+from pyomo_solpath.path.candidates import Path
+from pyomo_solpath.results.explanations import explain_failure
+from pyomo_solpath.results.result import CandidateStatistics, ConstraintResult, Result
+from pyomo_solpath.sampling.evaluation import Evaluator
+from pyomo_solpath.validators.base import NONE
+from pyomo_solpath.validators.bootstrap import FEW_ROWS, rows_above_least
+from pyomo_solpath.validators.evidence import Evidence
+from pyomo_solpath.validators.selection import CandidateTests, Criterion
+
+_CACHED_CELLS = 25_000_000
+"""Holds the copies of held-out rows to 200 MB."""
+
+
+class HoldoutValidation:
+    """The one place where held-out rows meet candidates."""
+
+    def __init__(
+        self, path: Path, criterion: Criterion, rows: np.ndarray, confidence: float
+    ) -> None:
+        self.path, self.criterion, self.rows, self.confidence = path, criterion, rows, confidence
+        criterion.require_rows(len(rows), f"there are {len(rows)}")
+        assert path.context.table is not None
+        self.context, self.table = path.context, path.context.table
+        self.tests = CandidateTests(criterion, self._evidence_of, len(path), max(len(rows), 1))
+        self._samples: dict[bytes, np.ndarray] = {}
+        self._cells_left = 0
+        self._first_with: dict[int, int] = {}
+
+    def _held_out(self, columns: np.ndarray, part: slice) -> np.ndarray:
+        """Gathered block by block, unless candidates come singly and would each gather again."""
+        key, table = columns.tobytes(), self.table
+        cells = len(self.rows) * len(columns)
+        if key not in self._samples and 0 < cells <= self._cells_left:
+            self._samples[key] = table.take(self.rows, columns)
+            self._cells_left -= cells
+        if key in self._samples:
+            return self._samples[key][part]
+        return table.take(self.rows[part], columns)
+
+    def _solutions(self, evaluator: Evaluator, candidates: Sequence[int]) -> np.ndarray:
+        return np.array([self.path[j].solution[evaluator.positions] for j in candidates]).T
+
+    def _evidence_of(self, k: int, candidates: list[int]) -> Evidence:
+        evaluator, claim = self.context.evaluators[k], self.criterion.claims[k]
+        solutions = self._solutions(evaluator, candidates)
+        measure = (evaluator.violated if claim.is_chance else evaluator.excess)(solutions)
+        ends = evaluator.loss_range(solutions) if evaluator.bounds else ()
+
+        def losses(part: slice) -> np.ndarray:
+            return measure(self._held_out(evaluator.columns, part))
+
+        return Evidence(claim, losses, len(self.rows), len(candidates), *ends)
+
+    def _examine(self, candidates: Iterable[int]) -> None:
+        """Many values of s can share one solution, which is then evaluated once."""
+        first = {j: self._first_with.setdefault(id(self.path[j].solution), j) for j in candidates}
+        self.tests.examine(list(dict.fromkeys(first.values())))
+        for j, source in first.items():
+            if j != source:
+                self.tests.copy(source, j)
+
+    def _with_solution(self, positions: Iterable[int]) -> Iterator[int]:
+        return (j for j in positions if self.path[j].solution is not None)
+
+    def _one_by_one(self, order: Iterable[int]) -> Iterator[int]:
+        for j in self._with_solution(order):
+            self._examine([j])
+            yield j
+
+    def decide(self, if_uncertified: str, pending: Iterable[int] | None = None) -> Result:
+        """``pending`` yields the testing order while it solves the candidates."""
+        everything = range(len(self.path))
+        if pending is not None:
+            self._cells_left = _CACHED_CELLS
+            self.tests.run(self._one_by_one(pending))
+        self._examine(self._with_solution(everything))
+        order = list(self._with_solution(self.context.order))
+        if pending is None:
+            others = sorted(set(self._with_solution(everything)) - set(order))
+            self.tests.run(order if self.criterion.validator.sequential else order + others)
+        self._check_bounds()
+        best = self.tests.best(lambda j: self.context.cost(self.path[j].objective))
+        shown = best if best is not None or not order else order[0]
+        chosen = shown if best is not None or if_uncertified == "most_conservative" else None
+        certified = best is not None and self.criterion.guarantee != NONE
+        result = Result(
+            certified=certified,
+            guarantee=self.criterion.guarantee if certified else NONE,
+            confidence=self.confidence,
+            validator=self.criterion.name,
+            path=self.path,
+            candidate=None if chosen is None else self.path[chosen],
+            constraints={} if shown is None else self._constraints(shown),
+            holdout_rows=self.rows,
+            statistics=self._statistics(),
+        )
+        if best is None:
+            result.error_type, result.reason = explain_failure(result)
+        elif certified:
+            result.notes.extend(self._thin_tails(best))
+        return result
+
+    def _thin_tails(self, j: int) -> Iterator[str]:
+        for k, claim in enumerate(self.criterion.claims):
+            if (
+                not claim.is_bounded
+                and (count := rows_above_least(self._evidence_of(k, [j]))[0]) < FEW_ROWS
+            ):
+                yield (
+                    f"Only {count} held-out rows add to the mean in '{claim.name}', which is thin "
+                    "support for an asymptotic guarantee. Collect more rows, or state its bounds."
+                )
+                return
+
+    def _check_bounds(self) -> None:
+        for evaluator in self.context.evaluators:
+            if evaluator.bounds is None:
+                continue
+            training = self.table.take(self.path.training_rows, evaluator.columns)
+            groups = (
+                (self.rows, self._held_out(evaluator.columns, slice(None))),
+                (self.path.training_rows, training),
+            )
+            for j in {id(self.path[j].solution): j for j in self.tests.tested}.values():
+                for rows, samples in groups:
+                    found = evaluator.outside_bounds(self._solutions(evaluator, [j]), samples)
+                    if found is not None:
+                        raise DataError(
+                            f"'{evaluator.name}' takes the value {found[1]:.6g} on row "
+                            f"{rows[found[0]]} at s = {self.path[j].s}, outside its stated bounds "
+                            f"{evaluator.bounds}. Widen the bounds, or drop them for an "
+                            "asymptotic guarantee."
+                        )
+
+    def _natural(self, k: int, candidates: Sequence[int], losses: np.ndarray) -> np.ndarray:
+        """From losses to the user's terms: a risk, or the mean of the uncertain side."""
+        evaluator = self.context.evaluators[k]
+        if evaluator.is_chance or not len(candidates):
+            return losses
+        return evaluator.limits(self._solutions(evaluator, candidates)) + evaluator.sign * losses
+
+    def _statistics(self) -> CandidateStatistics:
+        tests, seen = self.tests, np.flatnonzero(self.tests.examined).tolist()
+        table = np.full((len(self.criterion.claims), 3, len(self.path)), np.nan)
+        for k, claim in enumerate(self.criterion.claims):
+            rows = [
+                tests.estimates[k, seen],
+                tests.bounds[k, seen],
+                np.full(len(seen), claim.limit),
+            ]
+            table[k][:, seen] = self._natural(k, seen, np.array(rows))
+        names = [claim.name for claim in self.criterion.claims]
+        return CandidateStatistics(dict(zip(names, table)), tests.tested, tests.passed)
+
+    def _constraints(self, j: int) -> dict[str, ConstraintResult]:
+        found = {}
+        for k, (claim, holds) in enumerate(zip(self.criterion.claims, self.tests.holds(j))):
+            test_bound = self.tests.bounds[k, j]
+            # Choosing the boldest passing candidate biases its own bound, but not the limit.
+            valid = (
+                test_bound
+                if self.criterion.validator.simultaneous
+                else max(test_bound, claim.limit)
+            )
+            if self.criterion.guarantee == NONE:
+                valid = np.nan
+            losses = np.array([[self.tests.estimates[k, j]], [valid], [test_bound], [claim.limit]])
+            estimate, bound, tested, limit = self._natural(k, [j], losses)[:, 0].tolist()
+            kind = "chance" if claim.is_chance else "expectation"
+            sense = "<=" if self.context.evaluators[k].sign > 0 else ">="
+            found[claim.name] = ConstraintResult(
+                claim.name, kind, sense, estimate, bound, tested, limit, bool(holds)
+            )
+        for name in self.context.certain:
+            if name not in found and name.partition("[")[0] not in found:
+                found[name] = ConstraintResult(name, "certain", "<=", 0.0, 0.0, 0.0, 0.0, True)
+        return found

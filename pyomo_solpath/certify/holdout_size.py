@@ -1,0 +1,64 @@
+"""Chooses how many rows to hold out, from the structure of the model and the number of rows."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from pyomo_solpath._util.lazy import special
+from pyomo_solpath.modeling.problem import Problem
+from pyomo_solpath.modeling.walk import variables_in
+from pyomo_solpath.reformulations.terms.scales import normal_quantile
+from pyomo_solpath.validators.sample_size import allowed_violations
+from pyomo_solpath.validators.selection import Criterion
+
+FEWEST_TRAINING_ROWS = 2
+_SIZES_COMPARED = 600
+"""Every size, up to this many rows. The loss is flat enough for a coarser search beyond."""
+_AMPLE_TRAINING_ROWS = 2000
+"""Training gets a fifth of the rows at least, until it has this many."""
+_EXPECTATION_AS_RISK = 0.15
+"""A shortfall is typically positive on about this share of the rows, which then decide its mean."""
+_NOISE_OF_MOMENTS = 0.8
+"""The objective lost for each direction and training row, where moments are fitted. A fit to the
+tail loses about 1/(4α). Both are rough, and affect the objective only."""
+
+
+def degrees_of_freedom(problem: Problem) -> int:
+    """Roughly how many directions of the decision are estimated from the data."""
+    free = {id(v) for event in problem.events for v in event.variables if not v.fixed}
+    entries = {column for event in problem.events for column in event.columns.tolist()}
+    return min(len(free), len(entries))
+
+
+def best_size(problem: Problem, n: int, criterion: Criterion, fits_tail: bool) -> int:
+    """Weigh the objective lost to the validator's margin against that lost to a noisy path."""
+    fewest = max(criterion.neediest()[0], 1)
+    most = max(fewest, n - max(FEWEST_TRAINING_ROWS, min(n // 5, _AMPLE_TRAINING_ROWS)))
+    sizes = np.unique(np.linspace(fewest, most, _SIZES_COMPARED).round().astype(int))
+    risks = [claim.limit for claim in criterion.claims]
+    if not risks:
+        return int(sizes[0])
+    distinct, counts = np.unique(risks, return_counts=True)
+    margins = [_margin_loss(sizes, risk, criterion.beta_each) for risk in distinct]
+    tail = min(risk or _EXPECTATION_AS_RISK for risk in risks)
+    noise = max(0.25 / tail, _NOISE_OF_MOMENTS) if fits_tail else _NOISE_OF_MOMENTS
+    in_objective = len(variables_in([problem.objective.expr]))
+    directions = noise * max(degrees_of_freedom(problem), 2)
+    directions += 2 * min(len(problem.objective_entries), in_objective)
+    loss = np.average(margins, axis=0, weights=counts) + np.log1p(directions / (n - sizes)) / 2
+    return int(sizes[loss.argmin()] if np.isfinite(loss).any() else sizes[-1])
+
+
+def _margin_loss(sizes: np.ndarray, risk: float, beta: float) -> np.ndarray:
+    """The log of how much a normal quantile must be overshot to pass with this many rows."""
+    if not risk:
+        return np.log1p(1.5 * abs(normal_quantile(beta)) / np.sqrt(sizes))
+    violations = allowed_violations(sizes, risk, beta)
+    # The boldest passing candidate has about the median risk of that order statistic.
+    reached = (np.maximum(violations, 0) + 2 / 3) / (sizes + 1 / 3)
+    overshoot = np.maximum(-special.ndtri(reached) - normal_quantile(risk), 0)
+    loss = np.log1p(overshoot / max(normal_quantile(risk), math.sqrt(0.5)))
+    # An asymptotic validator accepts fewer rows than the exact test, but cannot be trusted on them.
+    return np.where(violations >= 0, loss, np.inf)

@@ -1,0 +1,179 @@
+"""The steps from a model to a verdict, which every entry point shares."""
+
+from __future__ import annotations
+
+import contextlib
+import numbers
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from pyomo_solpath._util import checks
+from pyomo_solpath._util.progress import Progress
+from pyomo_solpath.certify.at_mean import solve_at_mean
+from pyomo_solpath.certify.holdout import HoldoutValidation
+from pyomo_solpath.certify.holdout_size import FEWEST_TRAINING_ROWS, best_size
+from pyomo_solpath.certify.plan import Plan
+from pyomo_solpath.errors import (
+    InfeasibleModelError,
+    OptionError,
+    TooFewSamplesError,
+    UnboundedError,
+    warn,
+)
+from pyomo_solpath.modeling.problem import Event, Problem, samples_of
+from pyomo_solpath.path.snapshot import Snapshot
+from pyomo_solpath.reformulations.framework.training import Training
+from pyomo_solpath.results.explanations import notes_on
+from pyomo_solpath.results.result import Result
+from pyomo_solpath.sampling.evaluation import Evaluator
+from pyomo_solpath.sampling.split import random_order
+from pyomo_solpath.sampling.table import SampleTable
+from pyomo_solpath.validators.base import make_validator
+from pyomo_solpath.validators.evidence import Claim
+from pyomo_solpath.validators.selection import Criterion
+
+IF_UNCERTIFIED = ("raise", "return", "most_conservative")
+
+
+@dataclass(frozen=True)
+class Split:
+    training: Training
+    samples: SampleTable
+    held_out: np.ndarray
+
+
+@dataclass(frozen=True)
+class Assessment:
+    """One way to judge a path."""
+
+    criterion: Criterion
+    confidence: float
+    if_uncertified: str
+
+
+def make_criterion(
+    events: Sequence[Event | Evaluator], validator: Any, confidence: Any, seed: Any, shares: int = 1
+) -> Criterion:
+    """``shares`` divides β, for the best of several paths."""
+    claims = [
+        Claim(e.name, e.risk, e.is_chance, e.is_chance or e.bounds is not None, e.limit_position)
+        for e in events
+    ]
+    beta = checks.complement(checks.probability(confidence, "confidence")) / shares
+    return Criterion(make_validator(validator), claims, beta, checks.seed(seed))
+
+
+def split_rows(problem: Problem, holdout: Any, criterion: Criterion, fits_tail: bool) -> Split:
+    samples = samples_of(problem)
+    n = samples.n_rows
+    if not samples.n_columns:
+        return Split(Training(problem, samples, np.arange(0)), samples, np.arange(0))
+    if holdout is None or isinstance(holdout, numbers.Number | str):
+        if holdout is None:
+            most = max(n - FEWEST_TRAINING_ROWS, 0)
+            criterion.require_rows(most, f"the data has {n} rows in all, and training needs some")
+            size = best_size(problem, n, criterion, fits_tail)
+        elif isinstance(holdout, numbers.Real) and 0 < float(holdout) < 1:
+            size = round(float(holdout) * n)
+        else:
+            raise OptionError(
+                "holdout must be None, a fraction strictly between 0 and 1, or a list of row "
+                f"positions, not {holdout!r}."
+            )
+        rows = random_order(samples, problem.columns, criterion.seed)[size:]
+        held_out = checks.other_rows(rows, n)
+    else:
+        held_out = checks.positions(holdout, n, "holdout")
+        rows = checks.other_rows(held_out, n)
+    criterion.require_rows(len(held_out), f"holdout gives {len(held_out)}")
+    if len(rows) < FEWEST_TRAINING_ROWS:
+        raise TooFewSamplesError(
+            f"holdout leaves {len(rows)} of {n} rows for training, which needs at least "
+            f"{FEWEST_TRAINING_ROWS}. Hold out fewer."
+        )
+    return Split(Training(problem, samples, rows), samples, held_out)
+
+
+def verdicts(
+    plan: Plan,
+    split: Split,
+    assessments: Mapping[str, Assessment],
+    progress: bool | None = False,
+    executor: Any = None,
+    around: Callable[[str], Any] = contextlib.nullcontext,
+) -> dict[str, Result]:
+    """Solve each path once, and give the best Result for each assessment. Nothing is loaded.
+
+    Each validation runs inside ``around(name)``. If that swallows an error, there is no Result.
+    """
+    validators = [assessment.criterion.validator for assessment in assessments.values()]
+    stops_early = len(assessments) == 1 and validators[0].sequential and executor is None
+    found: dict[str, list[Result]] = {name: [] for name in assessments}
+    may_solve_more = True
+    for entry in plan.entries:
+        with (
+            Progress(progress, "solpath", "point") as bar,
+            plan.driver(entry, split.training, bar) as (driver, choice),
+        ):
+            if not stops_early:
+                driver.solve_all(executor)
+            driver.path.context.table = split.samples
+            may_solve_more &= driver.may_solve_more
+            for name, assessment in assessments.items():
+                with around(name):
+                    validation = HoldoutValidation(
+                        driver.path, assessment.criterion, split.held_out, assessment.confidence
+                    )
+                    order = driver.solve_in_order() if stops_early else None
+                    found[name].append(validation.decide(assessment.if_uncertified, order))
+                    found[name][-1].choice = choice.reason
+    snapshot = Snapshot(split.training, plan.settings if may_solve_more else None)
+    for result in (result for results in found.values() for result in results):
+        result.path.context.live = snapshot
+    complete = len(plan.entries)
+    return {name: _best_of(results) for name, results in found.items() if len(results) == complete}
+
+
+def _best_of(results: list[Result]) -> Result:
+    """The best that passed; failing that, the first that has any solution."""
+
+    def rank(result: Result) -> tuple[bool, bool, float]:
+        failed = result.error_type is not None
+        cost = 0.0 if failed else result.path.context.cost(result.objective or 0.0)
+        return failed, not result.constraints, cost
+
+    best = min(results, key=rank)
+    if len(results) > 1:
+        best.alternatives = [result for result in results if result is not best]
+        summary = ", ".join(
+            f"{r.method} {'none' if r.error_type else format(r.objective, '.6g')}" for r in results
+        )
+        best.choice = f"it is the best of those that passed, with the error rate shared: {summary}"
+    return best
+
+
+def conclude(result: Result, if_uncertified: str) -> None:
+    """Warn, raise or load, as the verdict and ``if_uncertified`` ask."""
+    for note, is_warning in notes_on(result):
+        result.notes.append(note)
+        if is_warning:
+            warn(note)
+    if result.error_type is not None:
+        faulty_model = result.error_type in (InfeasibleModelError, UnboundedError)
+        nothing_to_load = if_uncertified == "most_conservative" and result.candidate is None
+        if if_uncertified == "raise" or faulty_model or nothing_to_load:
+            error = result.error_type(f"Nothing is certified. {result.reason}")
+            error.result = result
+            raise error
+        loaded = "the most conservative candidate" if result.candidate else "none"
+        warn(f"No solution is certified, and {loaded} is loaded. {result.reason}")
+    context = result.path.context
+    if result.candidate is not None and context.live is not None:
+        at_mean = context.at_mean or solve_at_mean(context)
+        for each in (result, *result.alternatives):
+            each.path.context.at_mean = at_mean
+        result.candidate.load()
+        context.live.set_s(result.s)

@@ -1,0 +1,86 @@
+"""The whole method in one call."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from pyomo_solpath._util import checks, executors
+from pyomo_solpath.certify.pipeline import (
+    IF_UNCERTIFIED,
+    Assessment,
+    conclude,
+    make_criterion,
+    split_rows,
+    verdicts,
+)
+from pyomo_solpath.certify.plan import AUTO, Plan
+from pyomo_solpath.reformulations.framework.transformation import SIZE_LIMIT, read_untransformed
+from pyomo_solpath.results.result import Result, describe
+
+
+def solve(
+    model: Any,
+    method: str | Sequence[str] = AUTO,
+    *,
+    method_options: Mapping[str, Any] | None = None,
+    validator: Any = "auto",
+    confidence: float = 0.95,
+    holdout: Any = None,
+    seed: int | None = 0,
+    mesh: Any = None,
+    solver: Any = None,
+    solver_options: Mapping[str, Any] | None = None,
+    if_uncertified: str = "raise",
+    progress: bool | None = None,
+    size_limit: float = SIZE_LIMIT,
+    executor: Any = None,
+) -> Result:
+    """Find the best solution that is feasible with the stated confidence, and load it.
+
+    Nothing in the model changes but the values of its variables, and those only when a solution
+    is loaded. The same inputs and seed give the same answer.
+
+    Args:
+        model: A concrete Pyomo model with at least one declared constraint.
+        method: A family's name, ``"auto"``, or a list of names to take the best of.
+        method_options: The family's options. For a list, a dict from each name to its options.
+        validator: A name or a Validator.
+        confidence: The probability that the answer is not a wrongly certified one.
+        holdout: None to choose the split, a fraction of the rows, or the held-out positions.
+        seed: For the split, and for the validators that simulate.
+        mesh: None to choose it from the training rows, or the values of s (tuples where s has
+            several parts). For a list of methods, a dict from each name to its mesh.
+        solver: As for ``trace``.
+        solver_options: As for ``trace``.
+        if_uncertified: ``"raise"`` a NotCertifiedError that carries ``.result``; ``"return"``
+            the result and load nothing; or load the ``"most_conservative"`` candidate, with
+            ``certified`` False.
+        progress: As for ``trace``.
+        size_limit: The most coefficients that a reformulation may hold.
+        executor: As for ``trace``. With one, every candidate is solved.
+    """
+    checks.one_of(if_uncertified, IF_UNCERTIFIED, "if_uncertified")
+    if executor is not None:
+        executors.worker_count(executor)
+    plan = Plan.read(method, method_options, mesh, solver, solver_options, size_limit)
+    problem = read_untransformed(model)
+    criterion = make_criterion(problem.events, validator, confidence, seed, len(plan.entries))
+    split = split_rows(problem, holdout, criterion, plan.fits_tail(problem))
+    assessment = Assessment(criterion, float(confidence), if_uncertified)
+    result = verdicts(plan, split, {"": assessment}, progress, executor)[""]
+    options = describe(
+        method=method,
+        method_options=method_options,
+        validator=validator,
+        confidence=confidence,
+        holdout=holdout,
+        seed=criterion.seed,
+        mesh=mesh,
+        solver=solver,
+        solver_options=solver_options,
+    )
+    for each in (result, *result.alternatives):
+        each.options = options
+    conclude(result, if_uncertified)
+    return result

@@ -1,0 +1,74 @@
+"""Predicts from the training rows how a candidate will fare in validation."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from pyomo_solpath._util.lazy import special
+from pyomo_solpath.reformulations.framework.training import Training
+from pyomo_solpath.reformulations.terms.scales import normal_quantile, quantile_error
+
+CERTAIN = 60.0
+_MOST_ROWS = 20_000
+_TYPICAL_CRITICAL_VALUE = 1.645
+
+
+class PassingScore:
+    """A score that is about 0 where a candidate has even odds of passing, and has unit noise.
+
+    It only places mesh points and orders candidates. No guarantee rests on its accuracy.
+    """
+
+    def __init__(self, training: Training, fits_tail: bool) -> None:
+        self.training, self.fits_tail = training, fits_tail
+        self.n = max(min(training.n, _MOST_ROWS), 1)
+        self.held_out = training.n_held_out or self.n
+        # Each free decision hides about one violation if fitted to the tail, and fewer otherwise.
+        self.optimism = (1.0 if fits_tail else 0.25) * self.n / max(training.n, 1)
+
+    def __call__(self, solution: np.ndarray) -> float:
+        scores = [CERTAIN]
+        for k, evaluator in enumerate(self.training.evaluators):
+            if not len(evaluator.positions):
+                continue
+            g = self.training.values_at(k, solution, _MOST_ROWS)
+            if evaluator.is_chance:
+                # Past a fitted joint event's largest g, another row's tail may take over.
+                trust = 1 / 3 if self.fits_tail and len(evaluator.inequality_sizes) > 1 else 1.0
+                sizes = np.abs(solution[evaluator.positions])
+                degrees_of_freedom = min(
+                    int((sizes > 1e-6 * sizes.max()).sum()), len(evaluator.columns)
+                )
+                clearance = self._quantile(
+                    g, self.optimism * degrees_of_freedom, trust
+                ) - normal_quantile(evaluator.risk)
+                clearance /= quantile_error(evaluator.risk)
+            else:
+                clearance = _ratio(-g.mean(), g.std()) if np.isfinite(g).all() else -CERTAIN
+            margin = clearance * math.sqrt(self.held_out) - _TYPICAL_CRITICAL_VALUE
+            scores.append(margin / math.sqrt(1 + self.held_out / self.n))
+        return max(min(scores), -CERTAIN)
+
+    def _quantile(self, g: np.ndarray, hidden: float, trust: float) -> float:
+        """The normal quantile of the share of rows that hold, made continuous in g."""
+        finite = g[np.isfinite(g)]
+        if not len(finite):
+            return -CERTAIN
+        holding, failing = finite[finite <= 0], finite[finite > 0]
+        violations, beyond = len(g) - len(holding) + 0.5, 0.0
+        if not len(failing):
+            beyond = trust * _ratio(-holding.max(), finite.std())
+        elif not len(holding):
+            violations, beyond = violations - 1, _ratio(-failing.min(), finite.std())
+        else:
+            violations -= holding.max() / (holding.max() - failing.min())
+        hidden = min(hidden, len(g) / 2) * (1 - violations / len(g))
+        return float(-special.ndtri((violations + hidden) / len(g))) + beyond
+
+
+def _ratio(distance: float, spread: float) -> float:
+    if abs(distance) >= CERTAIN * spread:
+        return CERTAIN if distance >= 0 else -CERTAIN
+    return distance / spread

@@ -1,0 +1,58 @@
+"""``trace``: the path of a model that the user has transformed."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from pyomo_solpath._util.progress import Progress
+from pyomo_solpath.errors import ModelError
+from pyomo_solpath.modeling.problem import require_concrete, samples_of
+from pyomo_solpath.path.candidates import Path
+from pyomo_solpath.path.driver import Driver
+from pyomo_solpath.path.snapshot import Snapshot
+from pyomo_solpath.reformulations.framework.record import TransformationRecord
+from pyomo_solpath.reformulations.framework.transformation import Settings, find_block
+
+
+def trace(
+    model: Any,
+    mesh: Sequence[Any] | np.ndarray | None = None,
+    solver: Any = None,
+    *,
+    solver_options: dict[str, Any] | None = None,
+    progress: bool | None = None,
+    executor: Any = None,
+) -> Path:
+    """Solve a transformed model at each value of s. The model and its values stay as they are.
+
+    Args:
+        model: A model to which a ``solpath.*`` transformation was applied.
+        mesh: The values of s, or None to choose them from the training rows.
+        solver: None to choose by problem class; ``"highspy"`` or ``"clarabel"`` for a compiled
+            back end; a name known to Pyomo; or a Pyomo solver object.
+        solver_options: Options for that solver. ``time_limit`` is in seconds for each s.
+        progress: Whether to show a progress bar. None shows it once a run has become long.
+        executor: ``"processes"``, a ``concurrent.futures`` executor or a Dask Client, over which
+            to spread the values of s.
+    """
+    require_concrete(model)
+    block = find_block(model)
+    if block is None:
+        raise ModelError(
+            f"Model '{model.name}' is not transformed. Apply a transformation such as "
+            "TransformationFactory('solpath.ellipsoid') first, or call solpath.solve(model)."
+        )
+    record: TransformationRecord = block.record
+    points = None if mesh is None else record.s_range.checked(mesh, record.method)
+    training = record.training(model, block)
+    settings = Settings(solver=solver, solver_options=solver_options)
+    with Progress(progress, f"solpath.{record.method}", "point") as bar:
+        driver = Driver(block, training, settings, bar)
+        path = driver.plan(points)
+        driver.solve_all(executor)
+    path.context.table = samples_of(training.problem)
+    path.context.live = Snapshot(training, settings if driver.may_solve_more else None, block)
+    return path

@@ -1,0 +1,1 @@
+"""How a family is applied to a model."""

@@ -1,0 +1,55 @@
+"""What every family writes alike: the expected objective, and rows without uncertainty."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import pyomo.environ as pyo
+
+from pyomo_solpath.errors import UnsupportedError
+from pyomo_solpath.modeling.maxima import is_maximum
+from pyomo_solpath.modeling.problem import sides
+from pyomo_solpath.modeling.rows import Rows
+from pyomo_solpath.modeling.vector import Vector
+from pyomo_solpath.modeling.walk import Expr, brief, nodes
+from pyomo_solpath.reformulations.framework.event import MisplacedMaximum, SizeBudget, TrainingEvent
+from pyomo_solpath.reformulations.framework.training import Training
+
+
+def write(block: Any, training: Training, budget: SizeBudget) -> list[Any]:
+    """Returns the user's components that ``block`` now stands in for."""
+    problem, replaced = training.problem, list(training.problem.with_maximum)
+    block.common = common = pyo.Block()
+
+    def expected(name: str, expr: Expr) -> Vector:
+        event = problem.event_of(name, expr)
+        unit = training.evaluator(event).unit if _has_maximum(expr) else 1.0
+        try:
+            return TrainingEvent(event, training, common, budget, unit).mean() * unit
+        except MisplacedMaximum as found:
+            raise UnsupportedError(
+                f"In '{name}', the term {brief(found.term)} is a maximum on the wrong side, where "
+                "it makes the model non-convex. A maximum may be minimised or bounded from above, "
+                "with a weight that is non-negative on every row. Model other uses with binaries."
+            ) from None
+
+    rows = []
+    for entry in problem.with_maximum:
+        pairs = list(sides(entry.expr))
+        pairs += [pair[::-1] for pair in pairs if entry.equality]
+        rows += [(entry.name, smaller - larger) for smaller, larger in pairs]
+    for owner, named_rows in ((common, rows), (block.declared, problem.certain)):
+        if named_rows:
+            owner.certain = Rows(Vector.stack(expected(name, g) for name, g in named_rows) <= 0)
+
+    objective = problem.objective
+    if problem.objective_entries or _has_maximum(objective.expr):
+        sign = problem.sign
+        mean = sign * expected(objective.name, sign * objective.expr)
+        block.objective = pyo.Objective(expr=mean.expression(), sense=objective.sense)
+        replaced.append(objective)
+    return replaced
+
+
+def _has_maximum(expr: Expr) -> bool:
+    return any(map(is_maximum, nodes(expr)))

@@ -1,0 +1,89 @@
+"""What a transformed model remembers, on its ``solpath`` block."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from pyomo_solpath.errors import ModelError
+from pyomo_solpath.modeling.declared import DeclaredData
+from pyomo_solpath.modeling.ordinary import Ordinary
+from pyomo_solpath.modeling.problem import Problem, samples_of, single_objective
+from pyomo_solpath.modeling.walk import Expr, brief, is_plain, nodes
+from pyomo_solpath.reformulations.framework.parameter import ParameterRange
+from pyomo_solpath.reformulations.framework.training import Training
+
+
+def _content(component: Any) -> Expr:
+    return component.relation if isinstance(component, DeclaredData) else component.expr
+
+
+def _inequality_counts(problem: Problem) -> list[int]:
+    """An infinite Param takes an inequality out, so its value can change which there are."""
+    return [*(len(event.inequalities) for event in problem.events), len(problem.certain)]
+
+
+class TransformationRecord:
+    def __init__(
+        self, method: str, s_range: ParameterRange, fits_tail: bool, training: Training
+    ) -> None:
+        self.method, self.s_range, self.fits_tail = method, s_range, fits_tail
+        self.rows: np.ndarray = training.rows
+        problem = training.problem
+        self.declared, self.objective = problem.declared, problem.objective
+        self.deactivated: list[Any] = []
+        self._samples, self._sense = samples_of(problem).samples, problem.objective.sense
+        self._counts = _inequality_counts(problem)
+        self._copied: list[tuple[Any, Expr]] = []
+        self._signs: list[tuple[Expr, int]] = []
+
+    def remember(
+        self, problem: Problem, replaced: list[Any], signs: list[tuple[Expr, int]]
+    ) -> None:
+        """Note what the reformulation copied or assumed, and so cannot follow."""
+        sources = [*problem.declared, *replaced]
+        named = [n for n in nodes(*map(_content, sources)) if n.is_named_expression_type()]
+        self._copied = [(component, _content(component)) for component in [*sources, *named]]
+        self._signs = list(signs)
+
+    def training(self, model: Any, block: Any) -> Training:
+        """Refuses a model in which the reformulation no longer stands for what was declared."""
+        if not block.active:
+            raise ModelError(f"Block '{block.name}' holds the reformulation. Activate it.")
+        objective = single_objective(model)
+        if objective is block.component("objective"):
+            objective = self.objective
+            _require(objective.sense == self._sense, f"The sense of '{objective.name}'")
+        for component, content in self._copied:
+            now = _content(component)
+            same = now is content or (is_plain(now) and is_plain(content) and now == content)
+            _require(same and _is_reached(component, model), f"'{component.name}'")
+        replaced = [entry for entry in self.deactivated if entry is not self.objective]
+        ordinary = Ordinary(model, objective, block, replaced)
+        problem = Problem(model, self.declared, objective, ordinary)
+        before = set(map(id, self._samples))
+        for param in problem.params:
+            _require(id(param.samples) in before, f"The data of '{param.name}'")
+        counts = _inequality_counts(problem)
+        _require(counts == self._counts, "Whether a limit of a declared constraint is infinite")
+        training = Training(problem, samples_of(problem), self.rows, block)
+        for expr, sign in self._signs:
+            _require(training.has_sign(expr, sign), f"The sign of the weight {brief(expr)}")
+        return training
+
+
+def _is_reached(component: Any, model: Any) -> bool:
+    """Whether no block above a constraint is switched off."""
+    block = component.parent_block() if hasattr(component, "deactivate") else None
+    while block is not None and block is not model and block.active:
+        block = block.parent_block()
+    return block is None or block is model
+
+
+def _require(unchanged: bool, what: str) -> None:
+    if not unchanged:
+        raise ModelError(
+            f"{what} has changed since the transformation, which cannot follow that. Transform a "
+            "fresh copy of the model, or call solpath.solve on the original."
+        )

@@ -1,0 +1,158 @@
+"""A problem together with its training rows: all that a reformulation or a mesh may know."""
+
+from __future__ import annotations
+
+import copy
+import functools
+from typing import Any
+
+import numpy as np
+import pyomo.environ as pyo
+from pyomo.contrib.fbbt.fbbt import compute_bounds_on_expr
+
+from pyomo_solpath.errors import DataError, warn
+from pyomo_solpath.modeling.freezing import freeze
+from pyomo_solpath.modeling.maxima import is_maximum
+from pyomo_solpath.modeling.problem import Event, Problem
+from pyomo_solpath.modeling.tape import Tape
+from pyomo_solpath.modeling.walk import Expr, nodes, uncertain_in, variables_in
+from pyomo_solpath.sampling.evaluation import Evaluator
+from pyomo_solpath.sampling.table import SampleTable
+from pyomo_solpath.solvers.checking.requirements import Objective, Requirements
+from pyomo_solpath.solvers.checking.ties import Ties
+from pyomo_solpath.solvers.outcome import Checks, Task
+
+_BINDING = 1e-6
+"""Solver noise on a row that binds, as a share of how far the rows typically are from binding."""
+_TYPICAL_ROWS = 256
+"""Enough to tell the size of an inequality, which only needs to be roughly right."""
+_TIE_ROWS, _TIE_CELLS = 5000, 4_000_000
+"""Enough rows to meet a value that recurs once in a thousand, within a bounded memory."""
+
+
+class Training:
+    """What a family is handed: the model and a copy of the training rows, but no other row.
+
+    Attributes:
+        n: The number of training rows on which every declared constraint is defined.
+        events: The declared constraints, each with ``name``, ``risk``, ``is_chance``,
+            ``inequalities``, ``variables`` and ``columns``.
+        n_columns: The number of uncertain entries in the model.
+        n_held_out: The number of rows that are left for validation.
+        rows: The positions of the training rows in the user's data.
+    """
+
+    def __init__(
+        self, problem: Problem, samples: SampleTable, rows: np.ndarray, own_block: Any = None
+    ) -> None:
+        self.problem, self.rows, self.table = problem, rows, samples.only(rows)
+        self.n_columns, self.n_held_out = samples.n_columns, samples.n_rows - len(rows)
+        self.events = problem.events
+        self.index_of = {id(event): k for k, event in enumerate(self.events)}
+        ours = () if own_block is None else own_block.component_data_objects(pyo.Var)
+        excluded = {id(variable) for variable in ours}
+        declared = [v for event in self.events for v in event.variables]
+        others = variables_in([problem.objective.expr, *(g for _, g in problem.certain)])
+        used = {id(v): v for v in [*declared, *others, *problem.ordinary.variables]}
+        self.required = [variable for key, variable in used.items() if key not in excluded]
+        everything = [*problem.model.model().component_data_objects(pyo.Var), *self.required]
+        self.variables = list({id(v): v for v in everything if id(v) not in excluded}.values())
+        self.inputs = {id(variable): j for j, variable in enumerate(self.variables)}
+        self.evaluators = [self.evaluator(event) for event in self.events]
+        self.usable = self._defined_rows()
+        self.signs: list[tuple[Expr, int]] = []
+        """The signs on which a reformulation has relied."""
+        self.cache: dict[Any, Any] = {}
+
+    @property
+    def n(self) -> int:
+        return len(self.usable)
+
+    def evaluator(self, event: Event) -> Evaluator:
+        typical = self.table.take(slice(_TYPICAL_ROWS), event.columns)
+        return freeze(event, self.inputs, self.problem.column_of, typical)
+
+    def with_samples(self, table: SampleTable) -> Training:
+        """The same model, read once only, on made-up rows."""
+        other = copy.copy(self)
+        other.table, other.checks = table, self.checks
+        other.rows = other.usable = np.arange(table.n_rows)
+        other.signs, other.cache = [], {}
+        return other
+
+    def data(self, columns: np.ndarray) -> np.ndarray:
+        """The training rows of some uncertain entries, by their numbers in ascending order."""
+        key = ("data", columns.tobytes())
+        if key not in self.cache:
+            self.cache[key] = self.table.take(self.usable, columns)
+            self.cache[key].flags.writeable = False
+        return self.cache[key]
+
+    def values_at(self, k: int, solution: np.ndarray, most_rows: int | None = None) -> np.ndarray:
+        """Event k's largest g on the training rows, less a little, so that binding rows hold."""
+        evaluator = self.evaluators[k]
+        excess = evaluator.excess(solution[evaluator.positions, None])
+        g = excess(self.data(evaluator.columns)[:most_rows])[:, 0]
+        sizes = np.abs(g[np.isfinite(g)])
+        quarter = len(sizes) // 4
+        return g - _BINDING * np.partition(sizes, quarter)[quarter] if len(sizes) else g
+
+    def on_rows(self, expr: Expr) -> np.ndarray:
+        """An expression without free variables on each training row; once if it is certain."""
+        column_of = self.problem.column_of
+        columns = column_of.of(uncertain_in([expr]))
+        tape = Tape([expr], {}, lambda entry: int(np.searchsorted(columns, column_of(entry))))
+        return np.atleast_1d(tape(None, self.data(columns).T)[0])
+
+    def has_sign(self, expr: Expr, sign: int) -> bool:
+        """Whether sign·expr is known to be non-negative, within the bounds and on every row."""
+        if all(variable.fixed for variable in variables_in([expr])):
+            return bool((sign * self.on_rows(expr) >= 0).all())
+        if expr.is_named_expression_type():
+            return self.has_sign(expr.expr, sign)
+        if is_maximum(expr):
+            return sign > 0 and any(self.has_sign(arg, 1) for arg in expr.args)
+        if uncertain_in([expr]) or any(map(is_maximum, nodes(expr))):
+            return False
+        least = compute_bounds_on_expr(sign * expr)[0]
+        return least is not None and least >= 0
+
+    def task(self, parameters: list[Any]) -> Task:
+        model, constraints = self.problem.model, self.problem.ordinary.constraints
+        return Task(model, parameters, self.variables, self.required, constraints, self.checks)
+
+    @functools.cached_property
+    def checks(self) -> Checks:
+        problem, columns = self.problem, self.problem.columns
+        count = min(_TIE_ROWS, _TIE_CELLS // max(len(columns), 1) + 2)
+        entries = problem.column_of.of(problem.objective_entries)
+        means = np.zeros(self.n_columns)
+        means[entries] = self.data(entries).mean(axis=0) if len(entries) else 0.0
+        return Checks(
+            Requirements(problem, self.variables, self.required),
+            Ties(self.evaluators, columns, self.table.take(self.usable[:count], columns)),
+            Objective(problem, self.inputs, means),
+        )
+
+    def risks(self) -> list[float]:
+        """The allowed risk of each chance constraint."""
+        return [event.risk for event in self.events if event.is_chance]
+
+    def _defined_rows(self) -> np.ndarray:
+        keep = np.ones(len(self.rows), dtype=bool)
+        for evaluator in self.evaluators:
+            if evaluator.is_affine:
+                continue
+            samples = self.table.take(slice(None), evaluator.columns)
+            undefined = evaluator.undefined_rows(samples)
+            if not undefined.any():
+                continue
+            keep &= ~undefined
+            cause = (
+                f"'{evaluator.name}' is undefined (NaN) on {undefined.sum()} training rows, such "
+                f"as row {self.rows[undefined][0]}."
+            )
+            if not evaluator.is_chance or keep.sum() < 2:
+                raise DataError(f"{cause} Correct those rows, or the expression.")
+            warn(f"{cause} Training leaves them out; validation counts such rows as violations.")
+        return np.flatnonzero(keep)

@@ -1,0 +1,1 @@
+"""A Result, and the ways in which people read and keep it."""

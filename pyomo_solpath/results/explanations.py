@@ -1,0 +1,194 @@
+"""Says why nothing was certified, and what a user should know about what was."""
+
+from __future__ import annotations
+
+import collections
+from collections.abc import Iterator
+
+import numpy as np
+
+from pyomo_solpath._util.lazy import special
+from pyomo_solpath.errors import (
+    InfeasibleModelError,
+    InfeasiblePathError,
+    NotCertifiedError,
+    SolpathError,
+    SolverError,
+    UnboundedError,
+)
+from pyomo_solpath.path.candidates import Context
+from pyomo_solpath.reformulations.framework.parameter import Extension
+from pyomo_solpath.results.report import format_point, format_value
+from pyomo_solpath.results.result import Result
+from pyomo_solpath.solvers.outcome import Status
+from pyomo_solpath.validators.base import ASYMPTOTIC
+
+_TROUBLES = (Status.FAILED, Status.TIME_LIMIT)
+_NOT_OPTIMAL = {
+    Status.LOCALLY_OPTIMAL: "only locally optimal",
+    Status.FEASIBLE: "feasible but not proven optimal at its s",
+    Status.TIME_LIMIT: "the best found within the time limit",
+}
+_SERIAL_ROWS, _SERIAL_COLUMNS = 4000, 30
+"""Enough to see a notable correlation, at a cost that does not grow with the data."""
+_FALSE_ALARM, _NOTABLE_CORRELATION = 1e-4, 0.15
+"""A correlation of 0.15 widens the true margin by about a sixth."""
+
+
+def explain_failure(result: Result) -> tuple[type[SolpathError], str]:
+    path = result.path
+    statuses = {candidate.status for candidate in path}
+    # Loosening the rows past a family's end makes anything feasible, which is no news.
+    proper = {candidate.status for candidate in path if not isinstance(candidate.s, Extension)}
+    if result.constraints and proper != {Status.INFEASIBLE}:
+        return NotCertifiedError, _why_none_passed(result, Status.INFEASIBLE in statuses)
+    # An infeasible s rules out the safer ones, but says nothing of a bolder one that failed.
+    from_boldest = (path[j].status for j in path.context.order[::-1])
+    decisive = next((s for s in from_boldest if s is Status.INFEASIBLE or s in _TROUBLES), None)
+    local = _as_far_as_known(result)
+    if path.context.infeasible_by_itself:
+        return InfeasibleModelError, (
+            f"The model is infeasible even without its declared constraints{local}. Check its "
+            "ordinary constraints, bounds and fixed variables."
+        )
+    if Status.UNBOUNDED in statuses:
+        return UnboundedError, (
+            f"The objective is unbounded at every feasible s of '{path.method}'. Bound the "
+            "variables, or add the constraints that limit them."
+        )
+    if Status.INFEASIBLE in statuses and decisive not in _TROUBLES:
+        names = ", ".join(f"'{name}'" for name in _declared_names(path.context)[:5])
+        return InfeasiblePathError, (
+            f"The reformulation '{path.method}' is infeasible at every s that was solved{local}, "
+            f"so the declared constraints ({names}) ask too much. Relax their limits or "
+            "probabilities, or give a bolder mesh."
+        )
+    cause = next((candidate.message for candidate in path if candidate.message), "")
+    return SolverError, (
+        f"Solver '{path.solver}' found no solution at any s ({', '.join(sorted(statuses))}). "
+        f"{cause + ' ' if cause else ''}Try another solver, or change solver_options."
+    )
+
+
+def _as_far_as_known(result: Result) -> str:
+    is_local = result.path.problem_class == "nonlinear"
+    return " (as far as a local solver can tell)" if is_local else ""
+
+
+def _declared_names(context: Context) -> list[str]:
+    return [*(evaluator.name for evaluator in context.evaluators), *context.certain]
+
+
+def _why_none_passed(result: Result, safer_is_infeasible: bool) -> str:
+    first = result.statistics.tested[0]
+    safest = result.path[first]
+    failing = [line for line in result.constraints.values() if not line.passed]
+    line = failing[0]
+    measure = "risk" if line.kind == "chance" else "mean"
+    estimate, bound, limit = (
+        format_value(line.kind, number) for number in (line.estimate, line.test_bound, line.limit)
+    )
+    others = f" (and {len(failing) - 1} more)" if len(failing) > 1 else ""
+    text = (
+        f"The safest candidate, at s = {format_point(safest.s)}, fails '{line.name}'{others}: its "
+        f"{measure} on the held-out rows is {estimate}, with a bound of {bound} against the limit "
+        f"of {limit}. "
+    )
+    if not np.isfinite(line.estimate):
+        return text + "The constraint is undefined on some rows: correct them or the expression."
+    order = result.path.context.order
+    safer = [result.path[j] for j in order[: order.index(first)]] if first in order else []
+    if troubled := [candidate for candidate in safer if candidate.status in _TROUBLES]:
+        return text + (
+            f"Solver '{result.path.solver}' failed at {len(troubled)} safer values of s "
+            f"({troubled[-1].message.rstrip('.') or troubled[-1].status}). Try another solver, or "
+            "change solver_options."
+        )
+    if (line.estimate < line.limit) == (line.sense == "<="):
+        text += (
+            "It may well be feasible, but the rows are too few to show it. Collect more, or try "
+        )
+    else:
+        text += "Try "
+    if safer_is_infeasible:
+        local = _as_far_as_known(result)
+        text += f"another method or a looser limit, as safer values of s are infeasible{local}. "
+    else:
+        text += "a mesh with safer values of s, another method, or a looser limit. "
+    return text + "A new attempt needs new held-out rows to keep the guarantee."
+
+
+def notes_on(result: Result) -> Iterator[tuple[str, bool]]:
+    """Each note, and whether it is also a warning."""
+    path, passed = result.path, result.statistics.passed
+    yield from ((note, False) for note in path.context.notes)
+    if result.candidate is not None and result.candidate.status is not Status.OPTIMAL:
+        kind = _NOT_OPTIMAL[result.candidate.status]
+        note = f"The solution is {kind}, so a better one may exist."
+        if result.certified:
+            note += " It is still validly certified: the test is of feasibility."
+        yield note, False
+    troubles = collections.Counter(str(c.status) for c in path if c.status in _TROUBLES)
+    if troubles and result.constraints:
+        counts = ", ".join(f"{count} {status}" for status, count in troubles.items())
+        yield f"Some solves did not finish ({counts}); see result.path.", False
+    if passed and _ends_too_safe(result):
+        yield (
+            (
+                f"Every candidate passed and the objective was still improving, so the path of "
+                f"'{path.method}' ends before it is bold enough. A bolder mesh or another method "
+                "may do better."
+            ),
+            True,
+        )
+    if passed and not result.certified:
+        yield f"Validator '{result.validator}' gives no guarantee: nothing is certified.", True
+    if passed and result.guarantee == ASYMPTOTIC:
+        for line in result.constraints.values():
+            if line.kind == "chance" and line.test_bound == 0:
+                yield (
+                    (
+                        f"No held-out row violates '{line.name}', so the asymptotic margin is zero "
+                        "and may be far too small. Prefer validator='exact'."
+                    ),
+                    True,
+                )
+                break
+    yield from ((note, True) for note in _serial_correlation(path.context))
+
+
+def _ends_too_safe(result: Result) -> bool:
+    path, order = result.path, result.path.context.order
+    passed = set(result.statistics.passed)
+    if len(order) < 2 or order[-2] not in passed or order[-1] not in passed:
+        return False
+    last, before = path[order[-1]].objective, path[order[-2]].objective
+    objectives = [path[j].objective for j in passed]
+    improving = abs(last - before) > 1e-6 * max(map(abs, objectives))
+    return improving and passed == set(result.statistics.tested)
+
+
+def _serial_correlation(context: Context) -> Iterator[str]:
+    """A rank test between each row and the next. It informs the user and decides nothing."""
+    if not context.evaluators or context.table is None or context.table.n_rows < 20:
+        return
+    columns = np.unique(np.concatenate([evaluator.columns for evaluator in context.evaluators]))
+    columns = columns[:: -(-len(columns) // _SERIAL_COLUMNS)]
+    data = context.table.take(slice(_SERIAL_ROWS), columns)
+    found = []
+    for column, values in zip(columns, data.T):
+        _, level, counts = np.unique(values, return_inverse=True, return_counts=True)
+        # In a column that is nearly constant, two rare neighbours would raise a false alarm.
+        if len(values) - counts.max() >= 4 * np.sqrt(len(values)):
+            ranks = (np.cumsum(counts) - counts / 2)[level]
+            ranks -= ranks.mean()
+            found.append((float(ranks[1:] @ ranks[:-1] / (ranks @ ranks)), column))
+    correlation, column = max(found, key=lambda pair: abs(pair[0]), default=(0.0, 0))
+    noise = -special.ndtri(_FALSE_ALARM / len(columns) / 2) / np.sqrt(len(data))
+    if abs(correlation) > max(noise, _NOTABLE_CORRELATION):
+        yield (
+            f"The rows of '{context.table.owner_of(column)}' look serially correlated (lag-one "
+            f"rank correlation {correlation:.2f}), but the guarantee assumes independent rows. "
+            "Thin the rows, or make each row a whole day or week. Rows that were merely sorted "
+            "are safe with the random split of solve, but not with positions that you chose."
+        )

@@ -1,0 +1,79 @@
+"""What the validator's margins did to a Result: which constraints bind, and what they cost."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+
+def _slacks_and_margins(result: Any, positions: list[int]) -> tuple[np.ndarray, np.ndarray]:
+    """Constraints × candidates: from the estimate to the limit, and to the test bound."""
+    table = result.statistics.table
+    signs = np.array([1 if result.constraints[name].sense == "<=" else -1 for name in table])
+    estimate, bound, limit = np.stack([own[:, positions] for own in table.values()], axis=1)
+    with np.errstate(invalid="ignore"):
+        return signs[:, None] * (limit - estimate), signs[:, None] * (bound - estimate)
+
+
+def _from_the_chosen_on(result: Any) -> list[int]:
+    """The chosen candidate, and the bolder ones that were solved."""
+    path = result.path
+    solved = [j for j in path.context.order if path[j].objective is not None]
+    start = next((k for k, j in enumerate(solved) if path[j] is result.candidate), len(solved))
+    return solved[start:]
+
+
+def _margins_to_spare(line: Any) -> float:
+    spare, margin = abs(line.limit - line.test_bound), abs(line.test_bound - line.estimate)
+    if not line.passed:
+        return -1.0
+    if not margin:
+        return np.inf if spare else 0.0
+    return spare / margin
+
+
+def tightest_first(result: Any) -> list[Any]:
+    """The ConstraintResults that were tested on rows."""
+    lines = (line for line in result.constraints.values() if line.kind != "certain")
+    return sorted(lines, key=_margins_to_spare)
+
+
+def binding(result: Any) -> list[Any]:
+    """The constraints that fail, are within one more margin of it, or stop the path; worst first.
+
+    If there is none, the tightest stands for them.
+    """
+    lines = tightest_first(result)
+    stoppers: set[str] = set()
+    following = _from_the_chosen_on(result)[1:2]
+    if lines and following:
+        slack, margin = _slacks_and_margins(result, following)
+        stoppers = {
+            name for name, fails in zip(result.statistics.table, slack < margin) if fails[0]
+        }
+
+    return [
+        line for line in lines if _margins_to_spare(line) <= 1 or line.name in stoppers
+    ] or lines[:1]
+
+
+def objective_with_margins(result: Any, share: float) -> tuple[float, bool] | None:
+    """The objective if each margin shrank to this share, and whether the path reaches that far.
+
+    It is interpolated between solved candidates, and takes their estimates for the truth.
+    """
+    positions = _from_the_chosen_on(result)
+    if not positions or not result.statistics.table:
+        return None
+    slack, margin = _slacks_and_margins(result, positions)
+    with np.errstate(all="ignore"):
+        spare = np.nan_to_num(slack - share * margin, nan=-np.inf)
+        objectives = [result.path[j].objective for j in positions]
+        failing = np.flatnonzero((spare < 0).any(axis=0)[1:])
+        if not len(failing):
+            return min(objectives, key=result.path.context.cost), False
+        k = int(failing[0])
+        steps = (spare[:, k] / (spare[:, k] - spare[:, k + 1]))[spare[:, k + 1] < 0]
+    between = objectives[k] + np.clip(steps.min(), 0, 1) * (objectives[k + 1] - objectives[k])
+    return min(*objectives[: k + 1], float(between), key=result.path.context.cost), True

@@ -1,0 +1,164 @@
+"""The printed form of a Result."""
+
+from __future__ import annotations
+
+import math
+import textwrap
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+from pyomo_solpath.reformulations.framework.parameter import Extension
+from pyomo_solpath.results.margins import binding, objective_with_margins
+from pyomo_solpath.solvers.outcome import Status
+
+_WIDTH = 96
+_MOST_LINES = 12
+"""Keeps a report on one screen."""
+_SAME = 1e-9
+"""Objectives closer than this share differ by solver noise."""
+
+
+def format_point(s: Any) -> str:
+    if isinstance(s, tuple):
+        return f"({', '.join(map(format_point, s))})"
+    return str(s) if isinstance(s, int) else f"{s:.4g}"
+
+
+def format_value(kind: str, number: float) -> str:
+    if math.isnan(number):
+        return "-"
+    return f"{100 * number:.3g}%" if kind == "chance" else f"{number:.4g}"
+
+
+def table(rows: Sequence[Sequence[str]]) -> list[str]:
+    """Aligned lines: the first column to the left, the others to the right."""
+    widths = [max(map(len, column)) for column in zip(*rows)]
+    return [
+        "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]).rstrip()
+        for row in rows
+    ]
+
+
+def report(result: Any) -> str:
+    lines = [textwrap.fill(_verdict(result), _WIDTH), ""]
+    for label, text in _facts(result):
+        first = f"  {label:<16}"
+        lines.append(textwrap.fill(text, _WIDTH, initial_indent=first, subsequent_indent=" " * 18))
+    if result.constraints:
+        lines += ["", *(f"  {line}" for line in _constraints(result))]
+    for note in result.notes:
+        lines += ["", textwrap.fill(f"Note: {note}", _WIDTH)]
+    return "\n".join(lines)
+
+
+def _verdict(result: Any) -> str:
+    if result.certified:
+        caveat = (
+            "at any sample size" if result.guarantee == "finite-sample" else "for large samples"
+        )
+        return (
+            f"Certified: this solution meets its declared constraints with "
+            f"{100 * result.confidence:.6g}% confidence, if the rows are independent draws from "
+            f"the distribution that it will face ({result.guarantee} guarantee: it holds {caveat})."
+        )
+    if not result.reason:
+        return f"NOT certified: validator '{result.validator}' gives no guarantee."
+    if result.candidate is not None:
+        return f"NOT certified. This is the most conservative candidate. {result.reason}"
+    return f"NOT certified. {result.reason}"
+
+
+def _facts(result: Any) -> Iterator[tuple[str, str]]:
+    path, context = result.path, result.path.context
+    method = result.method
+    if result.candidate is not None:
+        kind = "maximised" if context.maximises else "minimised"
+        if context.objective_is_estimated:
+            kind += ", averaged over the training rows"
+        yield "objective", f"{result.objective:.6g} ({kind})"
+        yield from _cost_of_safety(result)
+        yield from _gain_from_rows(result)
+        method += f" at s = {format_point(result.s)}"
+        if isinstance(result.s, Extension):
+            method += " (past the family's end, with a margin)"
+    yield "method", method
+    if result.choice:
+        yield "chosen because", result.choice
+    passed = len(result.statistics.passed)
+    solved = [candidate for candidate in path if candidate.objective is not None]
+    yield (
+        "path",
+        (
+            f"{len(path)} values of s, {len(solved)} solved, {passed} passed "
+            f"({path.problem_class}, on {path.solver})"
+        ),
+    )
+    yield (
+        "rows",
+        (
+            f"{len(path.training_rows)} for training, {len(result.holdout_rows)} held out for "
+            f"validator '{result.validator}'"
+        ),
+    )
+
+
+def _cost_of_safety(result: Any) -> Iterator[tuple[str, str]]:
+    context = result.path.context
+    if context.at_mean is None:
+        return
+    status, objective = context.at_mean
+    model = "the model at the mean of the data"
+    if objective is None:
+        outcome = (
+            f"is {status}" if status in (Status.INFEASIBLE, Status.UNBOUNDED) else "was not solved"
+        )
+        yield "cost of safety", f"unknown: {model} {outcome}"
+        return
+    cost = context.cost(result.objective) - context.cost(objective)
+    if cost <= _SAME * abs(objective):
+        yield "cost of safety", f"none: {model} reaches {objective:.6g}"
+        return
+    share = f" ({cost / abs(objective):.1%})" if objective else ""
+    yield "cost of safety", f"{cost:.4g}{share} against {model}, which reaches {objective:.6g}"
+
+
+def _gain_from_rows(result: Any) -> Iterator[tuple[str, str]]:
+    # A margin shrinks with the square root of the number of rows.
+    fourfold, unlimited = (objective_with_margins(result, share) for share in (0.5, 0.0))
+    if not result.certified or fourfold is None or unlimited is None:
+        return
+    gains = [abs(objective - result.objective) for objective, _ in (fourfold, unlimited)]
+    if gains[1] <= _SAME * abs(result.objective):
+        yield "more rows", "would gain nothing on this path"
+        return
+    first, second = (
+        f"{'about' if is_reached else 'at least'} {gain:.2g}"
+        for gain, (_, is_reached) in zip(gains, (fourfold, unlimited))
+    )
+    yield "more rows", f"four times as many would gain {first}, and unlimited rows {second}"
+
+
+def _constraints(result: Any) -> list[str]:
+    tight = binding(result)
+    rows = [("constraint", "measure", "limit", "estimate", "test bound", "valid bound", "")]
+    for line in tight[:_MOST_LINES]:
+        limit, estimate, test, bound = (
+            format_value(line.kind, number)
+            for number in (line.limit, line.estimate, line.test_bound, line.bound)
+        )
+        measure = "risk" if line.kind == "chance" else "mean"
+        verdict = "passed" if line.passed else "FAILED"
+        rows.append((line.name, measure, f"{line.sense} {limit}", estimate, test, bound, verdict))
+    certain = sum(line.kind == "certain" for line in result.constraints.values())
+    failed = sum(not line.passed for line in tight[_MOST_LINES:])
+    counts = {
+        "failing": failed,
+        "binding": len(tight[_MOST_LINES:]) - failed,
+        "with room to spare": len(result.constraints) - certain - len(tight),
+        "without uncertainty, imposed as written": certain,
+    }
+    rest = "; ".join(f"{count} more {what}" for what, count in counts.items() if count)
+    return [
+        *(table(rows) if tight else ()),
+        *([f"and {rest} (see result.constraints)"] if rest else ()),
+    ]

@@ -1,0 +1,184 @@
+"""What ``solve`` and ``validate`` return."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from pyomo_solpath._util.old_pickles import renamed
+from pyomo_solpath.errors import SolpathError
+from pyomo_solpath.path.candidates import Candidate, Path
+from pyomo_solpath.results import files
+from pyomo_solpath.results.loading import load_into
+from pyomo_solpath.results.plot import plot_result
+from pyomo_solpath.results.report import report
+
+_LONGEST_OPTION = 50
+"""A longer mesh or list of rows is in the path anyway."""
+
+
+@dataclass(frozen=True)
+class ConstraintResult:
+    """How one declared constraint fared on the held-out rows.
+
+    The numbers are risks (probabilities of violation) for a chance constraint, and means of the
+    side that holds the uncertainty for an expectation.
+
+    Attributes:
+        name: The constraint's name.
+        kind: ``"chance"``, ``"expectation"``, or ``"certain"`` if it has no uncertainty.
+        sense: ``"<="`` or ``">="``: how the true value must compare with ``limit``.
+        estimate: The value on the held-out rows. Selection makes it slightly optimistic.
+        bound: A bound on the true value that holds at the stated confidence although the solution
+            was selected on these rows. For a sequential validator that is the limit itself.
+        test_bound: The bound that the validator compared with the limit.
+        limit: The allowed risk, or the other side of the inequality.
+        passed: Whether ``test_bound`` is within the limit.
+    """
+
+    name: str
+    kind: str
+    sense: str
+    estimate: float
+    bound: float
+    test_bound: float
+    limit: float
+    passed: bool
+
+
+@dataclass(frozen=True, eq=False)
+class CandidateStatistics:
+    """What the validator saw of every candidate, by position in the path."""
+
+    table: dict[str, np.ndarray]
+    """For each constraint, three rows: the estimates, the test bounds and the limits."""
+    tested: list[int]
+    passed: list[int]
+
+
+@dataclass(eq=False, repr=False)
+class Result:
+    """A verdict on a path. It prints as a short report, and pickles without the model.
+
+    Attributes:
+        certified: Whether the solution is feasible with the stated confidence.
+        guarantee: ``"finite-sample"`` or ``"asymptotic"``; ``"none"`` unless certified.
+        confidence: The stated confidence.
+        validator: The name of the validator.
+        path: All candidates. Those past a sequential validator's stop may be ``skipped``.
+        candidate: The chosen candidate, or None.
+        constraints: A ConstraintResult for each declared constraint, by name. Where nothing
+            passed, they describe the safest candidate.
+        holdout_rows: The positions of the rows that were validated on.
+        reason: Why nothing passed, and what to try; else empty.
+        choice: Why the method was chosen, where it was not named.
+        notes: Whatever else the report points out.
+        alternatives: For a list of methods, the Result of each of the others.
+        options: The arguments that it was found with, as plain data.
+        versions: For a Result from a file, those of the packages that found it.
+    """
+
+    certified: bool
+    guarantee: str
+    confidence: float
+    validator: str
+    path: Path
+    candidate: Candidate | None
+    constraints: dict[str, ConstraintResult]
+    holdout_rows: np.ndarray
+    statistics: CandidateStatistics
+    reason: str = ""
+    choice: str = ""
+    notes: list[str] = field(default_factory=list)
+    alternatives: list[Result] = field(default_factory=list)
+    error_type: type[SolpathError] | None = None
+    options: dict[str, Any] = field(default_factory=dict)
+    versions: dict[str, str] = field(default_factory=dict)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        state = renamed(state, _readings="statistics", _error="error_type")
+        vars(self).update({"options": {}, "versions": {}, **state})
+
+    @property
+    def s(self) -> Any:
+        """The chosen value of s, or None."""
+        return None if self.candidate is None else self.candidate.s
+
+    @property
+    def objective(self) -> float | None:
+        """The chosen candidate's objective, or None."""
+        return None if self.candidate is None else self.candidate.objective
+
+    @property
+    def method(self) -> str:
+        """The name of the family."""
+        return self.path.method
+
+    def value(self, var: Any) -> Any:
+        """``candidate.value(var)``, or None if no candidate was chosen."""
+        return None if self.candidate is None else self.candidate.value(var)
+
+    def to_frame(self) -> Any:
+        """A DataFrame with one row for each candidate: its solve, its tests and the verdict."""
+        frame, positions = self.path.to_frame(), np.arange(len(self.path))
+        columns = {}
+        for name, (estimate, bound, _) in self.statistics.table.items():
+            columns[f"{name} estimate"], columns[f"{name} test bound"] = estimate, bound
+        columns["passed"] = np.isin(positions, self.statistics.passed)
+        columns["chosen"] = np.array([candidate is self.candidate for candidate in self.path])
+        return frame.join(type(frame)(columns))
+
+    def plot(self, *, zoom: bool = True) -> Any:
+        """A Matplotlib figure of the objective and each constraint's estimate along s.
+
+        ``zoom`` leaves out the far ends of the path, where nothing is in doubt.
+        """
+        return plot_result(self, zoom)
+
+    def save(self, file: str | os.PathLike[str]) -> None:
+        """Write a certificate: JSON without samples or code, which ``solpath.load`` reads.
+
+        If that fails, an earlier file of the same name stays whole.
+        """
+        files.write(file, self)
+
+    def load(self, model: Any) -> None:
+        """Set the free variables of this or a rebuilt model, by name, to the chosen solution.
+
+        A model that lacks one of them is refused, and stays as it was. It warns if the solution
+        is not certified, or if the model or its data is not what was solved.
+        """
+        load_into(model, self)
+
+    def __str__(self) -> str:
+        return report(self)
+
+    __repr__ = __str__
+
+
+def describe(**options: Any) -> dict[str, Any]:
+    """Options as plain data. Whatever is large, or is code, goes by its kind."""
+    return {name: _plain(option) for name, option in options.items()}
+
+
+def _plain(option: Any) -> Any:
+    if isinstance(option, np.ndarray | np.generic) and option.size <= _LONGEST_OPTION:
+        option = option.tolist()
+    if isinstance(option, float):
+        return float(option) if np.isfinite(option) else str(option)
+    if option is None or isinstance(option, str | int):
+        return option
+    if isinstance(option, Mapping) and len(option) <= _LONGEST_OPTION:
+        return {str(key): _plain(part) for key, part in option.items()}
+    if isinstance(option, list | tuple | range) and len(option) <= _LONGEST_OPTION:
+        return [_plain(part) for part in option]
+    name = getattr(option, "name", None)
+    name = name if isinstance(name, str) else getattr(option, "__name__", None)
+    size = (
+        f" of length {len(option)}" if isinstance(option, list | tuple | range | np.ndarray) else ""
+    )
+    return f"<{name or type(option).__name__}{size}>"

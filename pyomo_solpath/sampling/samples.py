@@ -1,0 +1,200 @@
+"""Turns whatever the user passes as ``data`` into a checked matrix of floats."""
+
+from __future__ import annotations
+
+import decimal
+import numbers
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from pyomo_solpath.errors import DataError
+from pyomo_solpath.sampling.containers import (
+    LabelledColumns,
+    Layout,
+    Unreadable,
+    labelled_columns,
+    row_labels_of,
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Samples:
+    """One row for each observation and one column for each index. Never changed in place."""
+
+    values: np.ndarray
+    row_labels: Any = None
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Samples:
+        return self
+
+
+def read_samples(data: Any, owner: str, layout: Layout) -> Samples:
+    reader = _Reader(f"UncertainParam '{owner}'", layout.keys)
+    try:
+        labelled = labelled_columns(data, layout)
+    except Unreadable as cause:
+        raise reader.error(str(cause)) from None
+    if labelled is None:
+        samples = reader.from_array(data, layout.shape)
+    else:
+        samples = reader.from_labelled(labelled)
+    samples.values.flags.writeable = False
+    return samples
+
+
+@dataclass
+class _Reader:
+    owner: str
+    keys: list[Any]
+
+    def error(self, cause: str) -> DataError:
+        return DataError(f"{self.owner}: {cause}")
+
+    def from_labelled(self, table: LabelledColumns) -> Samples:
+        columns = [table.column_at(position) for position in self._locate(table.labels)]
+        indices = zip(self.keys, map(row_labels_of, columns))
+        indexed = [(key, index) for key, index in indices if index is not None]
+        for key, index in indexed[1:]:
+            if not index.equals(indexed[0][1]):
+                raise self.error(
+                    f"the row indices of columns {indexed[0][0]!r} and {key!r} disagree. Align "
+                    "them first, so that each row is one joint observation."
+                )
+        row_labels = indexed[0][1] if indexed else table.row_labels
+        arrays = [self._array(column) for column in columns]
+        for key, array in zip(self.keys, arrays):
+            if array.ndim != 1:
+                raise self.error(
+                    f"column {key!r} has shape {array.shape}. Give a flat sequence of samples."
+                )
+            if len(array) != len(arrays[0]):
+                raise self.error(
+                    f"column {key!r} has {len(array)} rows but column {self.keys[0]!r} has "
+                    f"{len(arrays[0])}. Give every index the same number of samples."
+                )
+        values = np.empty((len(arrays[0]), len(arrays)))
+        for j, array in enumerate(arrays):
+            values[:, j] = self._floats(array, j, row_labels)
+        return self._checked(values, row_labels)
+
+    def _locate(self, labels: list[Any]) -> list[int]:
+        if self.keys == [None]:
+            if len(labels) != 1:
+                raise self.error(
+                    f"it is scalar, but the data has {len(labels)} columns. Select one column, "
+                    "or give the component an index set."
+                )
+            return [0]
+        found: dict[Any, list[int]] = {}
+        for position, label in enumerate(labels):
+            found.setdefault(label, []).append(position)
+        # Files and polars frames can only spell the index 1 as "1".
+        places = [found.get(key) or found.get(str(key), []) for key in self.keys]
+        missing = [key for key, place in zip(self.keys, places) if not place]
+        if missing:
+            raise self.error(
+                f"the data is missing the labels {missing[:5]}; it has {labels[:5]}"
+                f"{' and more' if len(labels) > 5 else ''}. Rename the columns to match the index "
+                "set, pivot a long table, or pass an array to match by position."
+            )
+        for key, place in zip(self.keys, places):
+            if len(place) > 1:
+                raise self.error(f"the data has duplicate columns labelled {key!r}. Keep one.")
+        return [place[0] for place in places]
+
+    def from_array(self, data: Any, shape: tuple[int, ...] | None) -> Samples:
+        array, width = self._array(data), len(self.keys)
+        if array.ndim == 0:
+            raise self.error(
+                f"data must be an array, a DataFrame or a dict of samples, not {data!r}."
+            )
+        if len(array) == 0:
+            raise self._empty()
+        if shape is None:
+            raise self.error(
+                "its index set has no order, so an array cannot be matched to it. Pass a "
+                "DataFrame or a dict, or use an ordered Set."
+            )
+        if array.shape[1:] not in (shape, (width,)) and not (array.ndim == 1 and width == 1):
+            transposed = array.ndim > 1 and array.shape[:-1] in (shape, (width,))
+            raise self.error(
+                f"the data has shape {array.shape}, but its index needs "
+                f"({', '.join(['samples', *map(str, shape)])}). "
+                + ("It looks transposed: put" if transposed else "Put")
+                + " the samples on axis 0, with one column for each index."
+            )
+        array = array.reshape(len(array), width)
+        row_labels = row_labels_of(data)
+        if array.dtype.kind in "biuf":
+            values = np.array(array, dtype=float, order="C")
+        else:
+            values = np.column_stack(
+                [self._floats(array[:, j], j, row_labels) for j in range(width)]
+            )
+        return self._checked(values, row_labels)
+
+    def _array(self, data: Any) -> np.ndarray:
+        if np.ma.isMaskedArray(data):
+            return np.ma.filled(data.astype(float), np.nan)
+        try:
+            array = np.asarray(data)
+        except ValueError:
+            raise self.error(
+                "the rows of the data differ in length. Give every row one value for each index."
+            ) from None
+        # NumPy turns a list's numbers into text when one entry is text, which hides the culprit.
+        if array.dtype.kind in "US" and isinstance(data, Sequence):
+            return np.array(data, dtype=object)
+        return array
+
+    def _floats(self, column: np.ndarray, j: int, row_labels: Any) -> np.ndarray:
+        if column.dtype.kind in "biuf":
+            return column
+        cells = list(column) if column.dtype.kind in "mM" else column.tolist()
+        blank = [cell is None or type(cell).__name__ == "NAType" for cell in cells]
+        wrong = [i for i, cell in enumerate(cells) if not blank[i] and not _is_real(cell)]
+        if wrong:
+            i = next((i for i in wrong if not _reads_as_number(cells[i])), wrong[0])
+            kind = "the text" if isinstance(cells[i], str) else f"the {type(cells[i]).__name__}"
+            raise self.error(
+                f"{self._place(i, j, row_labels)} holds {kind} {cells[i]!r}, not a number. "
+                "Convert the column to numbers first (mind decimal commas and percent signs)."
+            )
+        return np.array([np.nan if gap else float(cell) for cell, gap in zip(cells, blank)])
+
+    def _checked(self, values: np.ndarray, row_labels: Any) -> Samples:
+        if len(values) == 0:
+            raise self._empty()
+        finite = np.isfinite(values)
+        if not finite.all():
+            i, j = np.argwhere(~finite)[0]
+            what = "missing (NaN)" if np.isnan(values[i, j]) else f"infinite ({values[i, j]})"
+            raise self.error(
+                f"the value at {self._place(i, j, row_labels)} is {what}. Drop such rows from "
+                "every UncertainParam, or fill them in."
+            )
+        return Samples(values, row_labels)
+
+    def _empty(self) -> DataError:
+        return self.error("the data is empty. Give it one row for each sample.")
+
+    def _place(self, i: int, j: int, row_labels: Any) -> str:
+        label = "" if row_labels is None else str(row_labels[i])
+        row = f"row {i}" + (f" (labelled {label})" if label not in ("", str(i)) else "")
+        return row if self.keys == [None] else f"{row}, column {self.keys[j]!r}"
+
+
+def _is_real(cell: Any) -> bool:
+    real = isinstance(cell, numbers.Real | decimal.Decimal | np.bool_)
+    return real and not isinstance(cell, np.timedelta64)
+
+
+def _reads_as_number(cell: Any) -> bool:
+    try:
+        float(cell)
+    except (TypeError, ValueError):
+        return False
+    return True

@@ -1,0 +1,65 @@
+"""The samples of all a model's UncertainParams, side by side."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from pyomo_solpath.errors import DataError
+from pyomo_solpath.sampling.samples import Samples
+
+
+class SampleTable:
+    """Numbers the uncertain entries in the order of their declaration."""
+
+    def __init__(self, names: list[str], samples: list[Samples]) -> None:
+        self.names, self.samples = names, samples
+        self.starts = np.cumsum([0, *(own.values.shape[1] for own in samples)])
+        self.n_columns = int(self.starts[-1])
+        self.n_rows = len(samples[0].values) if samples else 0
+        self._check_alignment()
+
+    def _check_alignment(self) -> None:
+        labelled: tuple[str, Any] | None = None
+        for name, samples in zip(self.names, self.samples):
+            if len(samples.values) != self.n_rows:
+                raise DataError(
+                    f"UncertainParam '{name}' has {len(samples.values)} rows but "
+                    f"'{self.names[0]}' has {self.n_rows}. Row i of every UncertainParam is one "
+                    "joint observation, so give them the same rows."
+                )
+            if samples.row_labels is None:
+                continue
+            labelled = labelled or (name, samples.row_labels)
+            if not samples.row_labels.equals(labelled[1]):
+                pairs = enumerate(zip(samples.row_labels, labelled[1]))
+                row = next((i for i, (own, other) in pairs if own != other), 0)
+                raise DataError(
+                    f"The row indices of UncertainParams '{labelled[0]}' and '{name}' disagree: "
+                    f"row {row} is {labelled[1][row]} in one and {samples.row_labels[row]} in "
+                    "the other. Align them, or pass arrays to pair the rows by position."
+                )
+
+    def take(self, rows: np.ndarray | slice, columns: np.ndarray) -> np.ndarray:
+        """The given rows of the given columns, which are in ascending order."""
+        edges, parts = np.searchsorted(columns, self.starts), []
+        for owner in np.flatnonzero(edges[1:] > edges[:-1]):
+            values = self.samples[owner].values
+            local = columns[edges[owner] : edges[owner + 1]] - self.starts[owner]
+            if isinstance(rows, slice):
+                parts.append(values[rows, local])
+            elif len(local) == values.shape[1]:
+                parts.append(values.take(rows, axis=0))
+            else:
+                parts.append(values[np.ix_(rows, local)])
+        if not parts:
+            return np.empty((len(range(self.n_rows)[rows] if isinstance(rows, slice) else rows), 0))
+        return parts[0] if len(parts) == 1 else np.hstack(parts)
+
+    def only(self, rows: np.ndarray) -> SampleTable:
+        """A copy of these rows, from which no other can be reached."""
+        return SampleTable(self.names, [Samples(own.values[rows]) for own in self.samples])
+
+    def owner_of(self, column: int) -> str:
+        return self.names[int(np.searchsorted(self.starts, column, side="right")) - 1]

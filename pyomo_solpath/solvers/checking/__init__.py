@@ -1,0 +1,1 @@
+"""The final check, which every solution of every back end must pass."""

@@ -1,0 +1,143 @@
+"""Takes the noise out of a solution, by the least move that makes it meet its conditions."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from pyomo_solpath._util.lazy import highspy, sparse
+from pyomo_solpath.solvers.checking.requirements import Conditions, Requirements
+from pyomo_solpath.solvers.checking.ties import Ties
+
+NOISE = 1e-6
+"""The loosest default tolerance of the usual solvers, as a share of a variable's size."""
+_REACH = 100 * NOISE
+"""A longer move is no longer the removal of noise."""
+_PASSES, _NOISIEST = 4, 30
+_ROUNDS, _ROUNDS_FOR_CONSTRAINTS = 8, 2
+"""Each gains about seven digits, on faults of very different sizes or on a curved constraint.
+The constraints have the last ones to themselves."""
+_SLACKS = (1 / 2000, 1 / 8)
+"""Shares of the tolerance by which equalities that depend on each other may disagree. The first
+is about round-off, so that no wish is met by bending a constraint."""
+_MISSED = 1e-3
+_PRICE_OF_LEAVING_A_BOUND, _PRICE_OF_A_WISH = 1e2, 1e5
+_LONGEST_STEP = 1e6
+"""In multiples of the largest fault, which keeps the linear program well scaled."""
+
+
+def repaired(
+    x: np.ndarray, units: np.ndarray, requirements: Requirements, ties: Ties
+) -> np.ndarray:
+    """``units`` is the scale on which the solver saw each variable. The result may still fail."""
+    noisiness = 1.0
+    # One move can make new ties, and its length shows how noisy this solution really is.
+    for _ in range(_PASSES):
+        before, x = x, _moved(x, noisiness * units, requirements, ties)
+        if np.array_equal(before, x, equal_nan=True):
+            break
+        lengths = np.abs(x - before) / (units + np.abs(x - requirements.origin))
+        noisiness = min(max(np.nanmax(lengths, initial=0.0) / NOISE, noisiness), _NOISIEST)
+    return x
+
+
+def _moved(x: np.ndarray, units: np.ndarray, requirements: Requirements, ties: Ties) -> np.ndarray:
+    x, movable = requirements.within_domains(x)
+    lower, upper = requirements.lower, requirements.upper
+    sizes = np.minimum(units, upper - lower) + np.abs(x - requirements.origin)
+    sizes = np.where(movable, sizes, 0.0)
+    if not np.isfinite(sizes).all():
+        return x
+    rests = np.where(np.abs(x - lower) < np.abs(x), lower, 0.0)
+    rests = np.where(np.abs(x - upper) < np.abs(x - rests), upper, rests)
+    # A solver leaves no noise in a variable that it has put on its bound.
+    noise = np.where((x == lower) | (x == upper), 0.0, NOISE * sizes)
+    wishes = ties.near(x, noise, rests)
+    if not wishes and not len(requirements.functions):
+        return x
+    lower, upper = np.maximum(lower, x - _REACH * sizes), np.minimum(upper, x + _REACH * sizes)
+    given_up = None
+    for round_ in range(_ROUNDS):
+        conditions = Conditions.stack([requirements.conditions(x), *(wish(x) for wish in wishes)])
+        is_wish = np.arange(len(conditions.values)) >= len(requirements.functions)
+        given_up = np.zeros(len(is_wish), dtype=bool) if given_up is None else given_up
+        if round_ >= _ROUNDS - _ROUNDS_FOR_CONSTRAINTS:
+            given_up |= is_wish & conditions.broken
+        if not (conditions.broken & ~given_up).any():
+            break
+        found = _least_step(conditions, is_wish, given_up, sizes, np.array([upper - x, x - lower]))
+        if found is None:
+            break
+        step, missed = found
+        if missed.any():
+            # Chasing a wish that cannot be met would use up the room that the others need.
+            given_up |= missed
+            continue
+        # A step to a bound or to zero leaves round-off of its own size behind.
+        arrives = np.abs(x + step - rests) <= NOISE * np.abs(step)
+        x = np.where(arrives, rests, np.minimum(np.maximum(x + step, lower), upper))
+    return x
+
+
+def _least_step(
+    conditions: Conditions,
+    is_wish: np.ndarray,
+    given_up: np.ndarray,
+    sizes: np.ndarray,
+    room: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray] | None:
+    """By a linear program in units of the largest fault. Also tells which wishes it misses."""
+    values, is_equality, broken = conditions.values, conditions.is_equality, conditions.broken
+    matrix = conditions.jacobian.copy()
+    matrix.data *= sizes[matrix.indices]
+    pull = abs(matrix) @ np.ones(len(sizes))
+    usable = (pull > 0) & np.isfinite(pull) & np.isfinite(values) & ~given_up
+    if not (broken & usable).any():
+        return None
+    fault = (np.abs(values[broken & usable]) / pull[broken & usable]).max()
+    rows = np.flatnonzero(usable & (is_equality | (-values <= _LONGEST_STEP * fault * pull)))
+    matrix = matrix[rows]
+    matrix.data /= np.repeat(pull[rows], np.diff(matrix.indptr))
+    columns = np.unique(matrix.indices[matrix.data != 0])
+    room = np.minimum(room[:, columns] / (fault * sizes[columns]), _LONGEST_STEP)
+    for share in _SLACKS:
+        slack = np.where(is_wish, 0.0, share * conditions.tolerances)
+        high = np.where(broken, slack - values, np.maximum(slack - values, 0))
+        low = np.where(broken, -slack - values, np.minimum(-slack - values, 0))
+        ends = np.array([np.where(is_equality, low, -np.inf), high])[:, rows] / (fault * pull[rows])
+        moves = _solve(matrix[:, columns], ends, room, np.flatnonzero(is_wish[rows]))
+        if moves is not None:
+            step, missed = np.zeros(len(sizes)), np.zeros(len(values), dtype=bool)
+            step[columns] = moves[: len(columns)] * fault * sizes[columns]
+            missed[rows[is_wish[rows]]] = np.abs(moves[len(columns) :]) > _MISSED
+            return step, missed
+    return None
+
+
+def _solve(
+    matrix: Any, ends: np.ndarray, room: np.ndarray, wishes: np.ndarray
+) -> np.ndarray | None:
+    """The least ‖y‖₁ with matrix·y between the ends, followed by how far each wish is missed."""
+    matrix, (n_rows, n), k = sparse.csc_array(matrix), matrix.shape, len(wishes)
+    starts = np.append(matrix.indptr[:-1], matrix.nnz + np.arange(k)).astype(np.int32)
+    rows, entries = (
+        np.append(matrix.indices, wishes).astype(np.int32),
+        np.append(matrix.data, np.ones(k)),
+    )
+    prices = np.where(room.min(axis=0) == 0, _PRICE_OF_LEAVING_A_BOUND, 1.0)
+    costs = np.append(prices, np.full(k, _PRICE_OF_A_WISH))
+    highs, none = highspy.Highs(), np.empty(0, dtype=np.int32)
+    highs.setOptionValue("output_flag", False)
+    statuses = [highs.addRows(n_rows, *ends, 0, np.zeros(n_rows, np.int32), none, np.empty(0))]
+    for sign, most in zip((1.0, -1.0), room):
+        limits = np.zeros(n + k), np.append(most, np.full(k, np.inf))
+        statuses.append(
+            highs.addCols(n + k, costs, *limits, len(rows), starts, rows, sign * entries)
+        )
+    if any(status.name == "kError" for status in statuses) or highs.run().name == "kError":
+        return None
+    if highs.getModelStatus().name != "kOptimal":
+        return None
+    plus, minus = np.reshape(highs.getSolution().col_value, (2, n + k))
+    return np.asarray(plus - minus)

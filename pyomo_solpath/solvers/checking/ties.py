@@ -1,0 +1,173 @@
+"""Finds the declared inequalities that solver noise, and not the data, would decide.
+
+There are two kinds. In a resting inequality every coefficient is zero but for noise, as for an
+idle generator. A tie is a sample on which g is zero but for noise, which matters if such samples
+recur. This only proposes what to repair, from training rows: no guarantee rests on it.
+"""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from pyomo_solpath._util.lazy import sparse
+from pyomo_solpath.modeling.functions import Functions
+from pyomo_solpath.modeling.tape import Tape
+from pyomo_solpath.sampling.evaluation import Evaluator
+from pyomo_solpath.solvers.checking.requirements import Conditions
+
+_SHARE_OF_SPREAD = 1e-5
+"""A tie is also closer than this share of g's spread, since an offset inflates the noise."""
+_MOST_TIES = 30
+_BENEFIT_OF_DOUBT = 30
+"""Large models are noisier. That matters only in an inequality that some rows may break."""
+
+Wish = Callable[[np.ndarray], Conditions]
+"""From a point to conditions that it should meet if it can."""
+
+
+class Ties:
+    def __init__(self, evaluators: Sequence[Evaluator], columns: np.ndarray, samples: np.ndarray):
+        """``samples`` holds training rows of ``columns``, which cover those of the evaluators."""
+        self._samples = np.column_stack([samples, np.ones(len(samples))])
+        parts, places, self._others = [], [], []
+        for evaluator in evaluators:
+            own = np.searchsorted(columns, evaluator.columns)
+            for inequality in evaluator.inequalities if len(evaluator.positions) else ():
+                if inequality.affine:
+                    parts.append((inequality.formula, evaluator.positions))
+                    places.append(np.append(own[inequality.columns], len(columns)))
+                else:
+                    self._others.append((inequality.formula, evaluator.positions, own))
+        # The coefficients of all affine inequalities: a(x) and then b(x) for each.
+        self._coefficients = Functions.stack(parts)
+        self._column = np.concatenate([np.empty(0, dtype=np.intp), *places])
+        self._edges = np.cumsum([0, *map(len, places)])
+        self._owner = np.repeat(np.arange(len(places)), np.diff(self._edges))
+        self._is_constant = self._column == len(columns)
+
+        ordered = (
+            np.sort(self._samples, axis=0) if len(samples) else np.zeros((1, len(columns) + 1))
+        )
+        quarter = (len(ordered) - 1) // 4
+        middle_half, whole = ordered[-1 - quarter] - ordered[quarter], ordered[-1] - ordered[0]
+        self._spread = np.where(middle_half > 0, middle_half, whole)[self._column]
+        self._level = np.abs(ordered[len(ordered) // 2])[self._column] + self._spread
+        self._ends = ordered[[0, -1]][:, self._column]
+        self._probes = self._samples[:2, self._column]
+        self._probe_levels = self._level + np.abs(self._probes[:1]).sum(axis=0)
+        self._repeats = (ordered[1:] == ordered[:-1]).any(axis=0)
+        self._recurs = self._totals(self._repeats[self._column] & ~self._is_constant) > 0
+        self._any_recurs = bool(self._recurs.any())
+
+    def near(self, x: np.ndarray, noise: np.ndarray, rests: np.ndarray) -> list[Wish]:
+        """Each variable may be off by ``noise``; ``rests`` holds its nearest bound or zero."""
+        found = [self._affine(x, noise)] if len(self._owner) else []
+        found += [self._other(*other, x, noise, rests) for other in self._others]
+        return [wish for wishes in found for wish in wishes]
+
+    def _totals(self, terms: np.ndarray) -> np.ndarray:
+        return np.bincount(self._owner, terms, minlength=len(self._edges) - 1)
+
+    def _affine(self, x: np.ndarray, noise: np.ndarray) -> list[Wish]:
+        a, round_off = self._coefficients.with_round_off(x)
+        blur = self._coefficients.jacobian(x)[1] @ noise
+        # The usual case, in which one sample already shows that nothing is close.
+        most = _BENEFIT_OF_DOUBT * self._totals(blur * self._probe_levels)
+        if not self._any_recurs and (np.abs(self._totals(a * self._probes[0])) > most).all():
+            return []
+        g_blur = self._totals(blur * self._level)
+        # The constant may balance the noise in the other terms, if it has any variable.
+        allowed = np.where(self._is_constant & (blur > 0), g_blur[self._owner], blur)
+        fails = self._totals((a * self._ends).max(axis=0)) > 0
+        allowed *= np.where(fails, _BENEFIT_OF_DOUBT, 1)[self._owner]
+        resting = self._totals(~(np.abs(a) <= allowed + round_off)) == 0
+        # Columns that depend on each other can cancel on every row, as in a perfect hedge.
+        hedged = np.all([np.abs(self._totals(a * row)) <= g_blur for row in self._probes], axis=0)
+        watched = (self._recurs | hedged) & fails & ~resting & (g_blur > 0)
+        if not resting.any() and not watched.any():
+            return []
+        at_rest = np.flatnonzero(resting[self._owner])
+        rows = [(np.arange(len(at_rest)), at_rest, np.ones(len(at_rest)))]
+        count = len(at_rest)
+        for k in np.flatnonzero(watched):
+            own = np.arange(self._edges[k], self._edges[k + 1])
+            samples = self._samples[:, self._column[own]]
+            spread = np.abs(a[own]) @ self._spread[own]
+            g, closest = samples @ a[own], min(g_blur[k], _SHARE_OF_SPREAD * spread or np.inf)
+            tied = samples[_tied(g, closest)]
+            rows.append(
+                (count + np.arange(tied.size) // len(own), np.tile(own, len(tied)), tied.ravel())
+            )
+            count += len(tied)
+        if not count:
+            return []
+        i, j, weights = map(np.concatenate, zip(*rows))
+        mix = sparse.csr_array((weights, (i, j)), shape=(count, len(a)))
+        is_equality = np.append(~self._is_constant[at_rest], np.zeros(count - len(at_rest), bool))
+        return [functools.partial(self._combined, mix, is_equality)]
+
+    def _combined(self, mix: np.ndarray, is_equality: np.ndarray, x: np.ndarray) -> Conditions:
+        a, round_off = self._coefficients.with_round_off(x)
+        jacobian = mix @ self._coefficients.jacobian(x)[0]
+        # Half, so that the validator's own order of addition cannot tip it over.
+        return Conditions(mix @ a, abs(mix) @ round_off / 2, is_equality, jacobian)
+
+    def _other(
+        self,
+        tape: Tape,
+        positions: np.ndarray,
+        columns: np.ndarray,
+        x: np.ndarray,
+        noise: np.ndarray,
+        rests: np.ndarray,
+    ) -> list[Wish]:
+        own, steps, samples = x[positions], noise[positions], self._samples[:, columns]
+        # Irregular, so that the moves do not cancel.
+        nudged = own + steps * (1 + np.sin(np.arange(len(own))) / 2)
+        g, moved = (tape(point, samples.T)[0] + np.zeros(len(samples)) for point in (own, nudged))
+        defined = np.isfinite(g) & np.isfinite(moved)
+        if not defined.any() or not steps.any():
+            return []
+        g, change, samples = g[defined], (moved - g)[defined], samples[defined]
+        wishes: list[Wish] = []
+        resting = max(np.ptp(g), -g.max()) <= np.abs(change).max()
+        if resting:
+            idle = positions[np.abs(own - rests[positions]) < steps]
+            wishes.append(functools.partial(_at_rest, idle, rests[idle]))
+        elif not self._repeats[columns].any():
+            return []
+        closest = np.inf if np.ptp(g) <= np.ptp(change) else _SHARE_OF_SPREAD * np.ptp(g)
+        tied = samples[_tied(g, closest, always=resting)].T
+        if tied.size:
+            blur = np.abs(tape.slopes(own, steps, tied[:, :, None])) @ steps
+            tied = tied[:, np.abs(tape(own, tied)[0]) <= blur]
+        if tied.size:
+            wishes.append(functools.partial(_on_samples, tape, positions, steps, tied))
+        return wishes
+
+
+def _tied(g: np.ndarray, closest: float, always: bool = False) -> np.ndarray:
+    """A sample for each of the largest values near zero, if any is above it or ``always``."""
+    near = np.flatnonzero(np.abs(g) <= closest)
+    if not always and not (g[near] > 0).any():
+        return near[:0]
+    return near[np.unique(g[near], return_index=True)[1][-_MOST_TIES:]]
+
+
+def _at_rest(positions: np.ndarray, rests: np.ndarray, x: np.ndarray) -> Conditions:
+    n = len(positions)
+    picks = sparse.csr_array((np.ones(n), positions, np.arange(n + 1)), shape=(n, len(x)))
+    return Conditions(x[positions] - rests, np.zeros(n), np.ones(n, dtype=bool), picks)
+
+
+def _on_samples(
+    tape: Tape, positions: np.ndarray, steps: np.ndarray, xi: np.ndarray, x: np.ndarray
+) -> Conditions:
+    (g,), (round_off,) = tape.with_round_off(x[positions], xi)
+    slopes, n = tape.slopes(x[positions], steps, xi[:, :, None]), xi.shape[1]
+    entries = slopes.ravel(), np.tile(positions, n), len(positions) * np.arange(n + 1)
+    jacobian = sparse.csr_array(entries, shape=(n, len(x)))
+    return Conditions(g, round_off + np.zeros(n), np.zeros(n, dtype=bool), jacobian)

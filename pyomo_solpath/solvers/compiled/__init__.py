@@ -1,0 +1,1 @@
+"""A model as matrices, solved again and again by highspy or clarabel."""

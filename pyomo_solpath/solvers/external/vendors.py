@@ -1,0 +1,75 @@
+"""What differs between the solvers that Pyomo can call, whichever interface reaches them."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, field
+from typing import Any
+
+
+@dataclass(frozen=True)
+class Vendor:
+    time_limit: str = "time_limit"
+    """Its name for a limit in seconds."""
+    whole_seconds: bool = False
+    squares_cones: bool = False
+    """Whether it takes a cone as Σv² ≤ t², and no exponential or semidefinite cone."""
+    is_linear: bool = False
+    is_interior_point: bool = False
+    careful: dict[str, Any] = field(default_factory=dict)
+    """Options for a second attempt, after a solution has failed the final check."""
+
+    def translated(self, options: dict[str, Any]) -> dict[str, Any]:
+        if "time_limit" not in options:
+            return options
+        others = {name: setting for name, setting in options.items() if name != "time_limit"}
+        seconds = float(options["time_limit"])
+        return {self.time_limit: math.ceil(seconds) if self.whole_seconds else seconds, **others}
+
+
+_IPOPT = Vendor("max_cpu_time", is_interior_point=True, careful={"constr_viol_tol": 1e-10})
+# The first key that occurs in a solver's name decides.
+_VENDORS = {
+    "gurobi_direct_minlp": Vendor("TimeLimit"),
+    "gurobi": Vendor(
+        "TimeLimit",
+        squares_cones=True,
+        careful={"FeasibilityTol": 1e-9, "IntFeasTol": 1e-9, "NumericFocus": 3},
+    ),
+    "cplex": Vendor(
+        "timelimit",
+        squares_cones=True,
+        careful={"simplex_tolerances_feasibility": 1e-9, "mip_tolerances_integrality": 0.0},
+    ),
+    "xpress": Vendor("timelimit", squares_cones=True, careful={"feastol": 1e-9, "miptol": 1e-9}),
+    "mosek": Vendor("dparam.optimizer_max_time"),
+    "scip": Vendor("limits/time", careful={"numerics/feastol": 1e-9}),
+    "highs": Vendor(
+        careful={"primal_feasibility_tolerance": 1e-9, "mip_feasibility_tolerance": 1e-9}
+    ),
+    "cbc": Vendor(
+        "sec", is_linear=True, careful={"primalTolerance": 1e-9, "integerTolerance": 1e-9}
+    ),
+    "glpk": Vendor("tmlim", whole_seconds=True, is_linear=True),
+    "ipopt": _IPOPT,
+    "pounce": _IPOPT,
+    "baron": Vendor("MaxTime"),
+    "bonmin": Vendor("bonmin.time_limit"),
+    "knitro": Vendor("maxtime"),
+}
+
+
+def name_of(solver: Any) -> str:
+    name = solver if isinstance(solver, str) else getattr(solver, "name", None)
+    if isinstance(name, str):
+        return name.lower()
+    # The factory wraps an APPSI solver in a class that has no name of its own.
+    kinds = (kind for kind in type(solver).__mro__ if not kind.__name__.startswith("Legacy"))
+    kind = next(kinds)
+    prefix = "appsi_" if kind.__module__.startswith("pyomo.contrib.appsi") else ""
+    return prefix + kind.__name__.lower()
+
+
+def vendor_of(solver: Any) -> Vendor:
+    name = name_of(solver)
+    return next((vendor for key, vendor in _VENDORS.items() if key in name), Vendor())
