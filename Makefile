@@ -25,6 +25,7 @@ test-oldest: .venv-oldest/ready
 	touch $@
 
 docs: .venv-dev/ready
+	.venv-dev/bin/python docs/write_reference.py
 	.venv-dev/bin/sphinx-build -q -W -b html docs build/html
 
 tables: .venv-examples/ready

@@ -33,6 +33,22 @@ def test_the_manual_builds_without_warnings_and_covers_the_public_names(tmp_path
     assert [name for name in solpath.__all__ if f"pyomo_solpath.{name}" not in reference] == []
 
 
+def test_the_reference_is_current():
+    code = "import write_reference as w; assert w.page() == w.PAGE.read_text('utf-8'), 'make docs'"
+    subprocess.run([sys.executable, "-c", code], cwd=ROOT / "docs", check=True)
+
+
+def test_the_report_in_the_tutorial_is_the_real_one(capsys):
+    page = ROOT / "docs" / "tutorial.md"
+    exec("\n".join(code_of(page)[:3]), {})
+    (shown,) = re.findall(r"^```text\n(.*?)^```", page.read_text(encoding="utf-8"), re.M | re.S)
+    # The last digits, and so the number of candidates, vary with the solvers' versions.
+    real = capsys.readouterr().out
+    assert re.sub(r"[\d.]+| +", "", real) == re.sub(r"[\d.]+| +", "", shown)
+    first, second = (float(re.search(r"objective +(\S+)", text)[1]) for text in (real, shown))
+    assert first == pytest.approx(second, rel=1e-3)
+
+
 def test_importing_loads_no_heavy_library():
     code = (
         "import sys, pyomo.environ, pyomo_solpath; "

@@ -12,15 +12,13 @@ sys.path[:0] = [str(pathlib.Path(__file__).parent.parent / folder) for folder in
 import portfolio
 from instance import Instance
 
-SIZES = {(10, 200): (-4.45, -5.05), (10, 500): (-5.00, -5.40), (50, 500): (-21.0, -25.24)}
+LIMITS = {(10, 200): -5.05, (10, 500): -5.40, (50, 500): -25.24}
 
 
 def paper_problem(replications: int) -> None:
-    print(
-        "| d, n | Entries | Mean objective | Target | Limit | Certified, infeasible | Uncertified |"
-    )
-    print("|---|---|--:|--:|--:|--:|--:|")
-    for (d, n), (target, limit) in SIZES.items():
+    print("| d, n | Entries | Mean objective | Limit | Certified, infeasible | Uncertified |")
+    print("|---|---|--:|--:|--:|--:|")
+    for (d, n), limit in LIMITS.items():
         for make in (Instance.independent, Instance.correlated):
             instance = make(d)
             study = solpath.study(
@@ -35,7 +33,7 @@ def paper_problem(replications: int) -> None:
                 [record.objective if record.certified else 0 for record in study.records]
             )
             print(
-                f"| {d}, {n} | {make.__name__} | {mean:.2f} | {target:.2f} | {limit:.2f} "
+                f"| {d}, {n} | {make.__name__} | {mean:.2f} | {limit:.2f} "
                 f"| {row['wrongly_certified']:.1%} | {row['uncertified']:.1%} |",
                 flush=True,
             )

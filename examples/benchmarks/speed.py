@@ -41,7 +41,7 @@ def peak_megabytes(run: Callable) -> float:
     return peak / 1e6
 
 
-def race(label: str, case: Case, rivals: dict[str, Callable], runs: int, target: str) -> None:
+def race(label: str, case: Case, rivals: dict[str, Callable], runs: int) -> None:
     """Against the fastest rival whose objectives are ours to 1e-6.
 
     One run picks the rival, and is its only one if it takes over 15 seconds.
@@ -59,7 +59,7 @@ def race(label: str, case: Case, rivals: dict[str, Callable], runs: int, target:
     verdict = "DIFFERENT" if differs else "equal"
     print(
         f"| {label} | {1e3 * own:.0f} ms | {name} | {1e3 * seconds:.0f} ms | {seconds / own:.1f}× "
-        f"| {target} | {verdict} ({gap:.0e}) |",
+        f"| {verdict} ({gap:.0e}) |",
         flush=True,
     )
 
@@ -70,22 +70,22 @@ def ellipsoid_case(d: int) -> Case:
 
 def ellipsoids(runs: int) -> None:
     rival = {"CVXPY, Clarabel": functools.partial(peers.cvxpy_ellipsoid, solver="CLARABEL")}
-    for d, target in ((10, "3×"), (50, "2×"), (200, "3×")):
-        race(f"ellipsoid, d = {d}", ellipsoid_case(d), rival, runs, target)
+    for d in (10, 50, 200):
+        race(f"ellipsoid, d = {d}", ellipsoid_case(d), rival, runs)
 
 
 def other_tools(runs: int) -> None:
     tools = {"RSOME, ECOS": peers.rsome_ellipsoid, "Pyomo, POUNCE": peers.pyomo_ellipsoid}
     for name, tool in tools.items():
         for d in (10, 50, 200):
-            race(f"ellipsoid, d = {d}", ellipsoid_case(d), {name: tool}, runs, "")
+            race(f"ellipsoid, d = {d}", ellipsoid_case(d), {name: tool}, runs)
 
 
 def scenarios(runs: int) -> None:
     for d, n in ((10, 250), (50, 1000)):
         case = Case("scenario", d, n, np.arange(1, n + 1))
         rival = {"Pyomo, persistent HiGHS": peers.pyomo_scenario}
-        race(f"scenario, d = {d}, n = {n}", case, rival, runs, "10×")
+        race(f"scenario, d = {d}, n = {n}", case, rival, runs)
 
 
 def sampled(runs: int) -> None:
@@ -100,7 +100,7 @@ def sampled(runs: int) -> None:
         solvers = ("CLARABEL", "ECOS", "SCS", *(["HIGHS"] if is_lp else []))
         rivals = {f"CVXPY, {s}": functools.partial(peers.cvxpy_sampled, solver=s) for s in solvers}
         label = ", ".join([method, *(f"{key} = {value}" for key, value in options.items())])
-        race(label, Case(method, 20, 1000, mesh, options), rivals, runs, "3×" if is_lp else "1.5×")
+        race(label, Case(method, 20, 1000, mesh, options), rivals, runs)
 
 
 def validation(runs: int) -> None:
@@ -114,7 +114,7 @@ def validation(runs: int) -> None:
     memory = peak_megabytes(lambda: solpath.validate(path))
     print(
         f"- Validating 1,000,000 rows × 100 candidates: {own:.2f} s, {own / bare:.2f}× a bare "
-        f"product and comparison (target 2×), with a peak of {memory:.0f} MB (target 500)."
+        f"product and comparison, with a peak of {memory:.0f} MB."
     )
 
 
@@ -152,7 +152,7 @@ def overhead(runs: int) -> None:
     handover = median_time(lambda: Highs().set_instance(m), runs)
     print(
         f"- 50,000 variables and constraints: {own:.2f} s outside the solver for a whole `solve`, "
-        f"{own / handover:.2f}× one hand-over from Pyomo to HiGHS (target 3×)."
+        f"{own / handover:.2f}× one hand-over from Pyomo to HiGHS."
     )
 
 
@@ -183,7 +183,7 @@ def growth(runs: int) -> None:
         memory = [peak_megabytes(run) for run in solves]
         print(
             f"- Ten times the {what} (`{method}`): {seconds[1] / seconds[0]:.1f}× the time outside "
-            f"the solver and {memory[1] / memory[0]:.1f}× the memory (target about 10×)."
+            f"the solver and {memory[1] / memory[0]:.1f}× the memory."
         )
 
 
@@ -193,7 +193,7 @@ def import_time(runs: int) -> None:
         "print(time.perf_counter() - start)"
     )
     times = [float(subprocess.check_output([sys.executable, "-c", code])) for _ in range(runs)]
-    print(f"- Importing adds {statistics.median(times):.2f} s to `pyomo.environ` (target 0.3 s).")
+    print(f"- Importing adds {statistics.median(times):.2f} s to `pyomo.environ`.")
 
 
 RACES = (ellipsoids, scenarios, sampled, other_tools)
@@ -206,8 +206,8 @@ def main() -> None:
     parser.add_argument("--only", nargs="+", choices=PARTS, default=list(PARTS))
     arguments = parser.parse_args()
     warnings.simplefilter("ignore")
-    print("| Work | Ours | Peer | Peer's time | Speed-up | Target | Objectives |")
-    print("|---|--:|---|--:|--:|--:|---|")
+    print("| Work | Ours | Peer | Peer's time | Speed-up | Objectives |")
+    print("|---|--:|---|--:|--:|---|")
     for name in arguments.only:
         if name == "validation":
             print()

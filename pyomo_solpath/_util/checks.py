@@ -13,6 +13,7 @@ from pyomo_solpath.errors import OptionError
 
 
 def is_number(value: Any) -> bool:
+    """Whether it is a real number and no boolean."""
     return isinstance(value, numbers.Real) and not isinstance(value, bool)
 
 
@@ -57,6 +58,7 @@ def unknown(what: str, name: Any, known: Iterable[Any]) -> OptionError:
 
 
 def one_of(value: Any, known: Iterable[Any], what: str) -> Any:
+    """The value, if it is among the known ones; else an OptionError that suggests the nearest."""
     choices = list(known)
     if not (isinstance(value, str) or is_number(value)) or value not in choices:
         raise unknown(what, value, choices)

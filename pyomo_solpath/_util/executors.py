@@ -17,6 +17,7 @@ from pyomo_solpath._util.lazy import cloudpickle, loky, threadpoolctl
 from pyomo_solpath.errors import OptionError, warn
 
 _ATTEMPTS = 3
+"""A job can be a bystander when a worker dies, but hardly twice once it runs alone."""
 _ONE_THREAD = dict.fromkeys(
     ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "RAYON_NUM_THREADS"), "1"
 )

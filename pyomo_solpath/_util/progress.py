@@ -9,6 +9,7 @@ from typing import Any
 from pyomo_solpath._util.lazy import tqdm
 
 _QUIET_SECONDS = 3.0
+"""Nobody wonders about a run that is shorter."""
 _LOG_SECONDS = 60.0
 """Between two updates of a bar that goes to a file, where none overwrites the last."""
 

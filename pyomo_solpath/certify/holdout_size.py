@@ -14,6 +14,7 @@ from pyomo_solpath.validators.sample_size import allowed_violations
 from pyomo_solpath.validators.selection import Criterion
 
 FEWEST_TRAINING_ROWS = 2
+"""A standard deviation needs two."""
 _SIZES_COMPARED = 600
 """Every size, up to this many rows. The loss is flat enough for a coarser search beyond."""
 _AMPLE_TRAINING_ROWS = 2000

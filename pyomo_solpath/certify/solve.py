@@ -36,7 +36,7 @@ def solve(
     size_limit: float = SIZE_LIMIT,
     executor: Any = None,
 ) -> Result:
-    """Find the best solution that is feasible with the stated confidence, and load it.
+    """Solve a path, and load the best candidate that is feasible with the stated confidence.
 
     Nothing in the model changes but the values of its variables, and those only when a solution
     is loaded. The same inputs and seed give the same answer.

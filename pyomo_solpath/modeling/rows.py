@@ -41,6 +41,7 @@ def add_to(block: Any, name: str, component: Any) -> Any:
 
 
 def new_variables(block: Any, name: str, size: int, **keywords: Any) -> Vector:
+    """Add an indexed Var to the block, and return it as a Vector. Keywords go to Var."""
     return Vector.of(add_to(block, name, pyo.Var(range(size), **keywords)).values())
 
 
@@ -79,6 +80,8 @@ class Rows(ArrayConstraint):
 
 
 class Shape(enum.Enum):
+    """The kinds of cone."""
+
     SECOND_ORDER = "second-order"
     """(t, v): ‖v‖₂ ≤ t."""
     ROTATED = "rotated"
@@ -148,6 +151,7 @@ def triangle(n_entries: int) -> tuple[np.ndarray, np.ndarray]:
 def add_cones(
     block: Any, shape: Shape, entries: Vector, width: int, gate: Gate | None = None
 ) -> Cones:
+    """Require each run of ``width`` entries to lie in a cone of this Shape."""
     helpers = new_variables(block, "cone_entry", len(entries), initialize=1.0).terms
     if shape is Shape.EXPONENTIAL:
         for helper in helpers[1::3] + helpers[2::3]:

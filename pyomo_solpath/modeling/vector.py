@@ -50,6 +50,7 @@ class Vector:
 
     @staticmethod
     def stack(parts: Iterable[Any]) -> Vector:
+        """The entries of several Vectors, one after another."""
         vectors = [Vector.of(part) for part in parts]
         starts = np.cumsum([0, *map(len, vectors)])
         return _merged(int(starts[-1]), vectors, starts)
@@ -68,6 +69,7 @@ class Vector:
         return map(self.expression, range(self.size))
 
     def expression(self, row: int = 0) -> Expr:
+        """One entry as a Pyomo expression."""
         order, starts = self._index()
         picked = order[starts[row] : starts[row + 1]]
         pairs = zip(self.weights[picked].tolist(), self.columns[picked].tolist())
@@ -105,6 +107,7 @@ class Vector:
         return Vector(groups, rows, columns, np.bincount(position, self.weights), self.terms)
 
     def mean(self) -> Vector:
+        """The mean of the entries, as a Vector of length one."""
         return self.sum() / self.size
 
     def __add__(self, other: Any) -> Vector:
@@ -151,6 +154,7 @@ class Vector:
         return Relation(-self + other)
 
     def equals(self, other: Any) -> Relation:
+        """The Relation that both sides are equal, entry by entry."""
         return Relation(self - other, is_equality=True)
 
 

@@ -14,7 +14,9 @@ from pyomo_solpath.reformulations.framework.parameter import Extension, Paramete
 from pyomo_solpath.solvers.outcome import Outcome, Status
 
 CLEARLY_SAFE, CLEARLY_BOLD = 3.5, -3.0
+"""Scores are in standard errors, so past these the verdict is all but known."""
 _HEAVY_INTERVAL = 0.2
+"""An interval with more than this chance of holding the best candidate is worth a pilot solve."""
 
 
 @dataclass(frozen=True)
@@ -30,6 +32,7 @@ class Effort:
 
 THOROUGH = Effort(points=120, extensions=16, bisections=24, depth=10, visits_every_knot=True)
 SPARING = Effort(points=24, extensions=7, bisections=10, depth=6, visits_every_knot=False)
+"""For slow solves. With 120 points, the mesh costs far less than the test's margin does."""
 
 
 @dataclass(frozen=True)

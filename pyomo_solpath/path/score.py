@@ -11,8 +11,11 @@ from pyomo_solpath.reformulations.framework.training import Training
 from pyomo_solpath.reformulations.terms.scales import normal_quantile, quantile_error
 
 CERTAIN = 60.0
+"""Stands for an infinite score, which could not be interpolated."""
 _MOST_ROWS = 20_000
+"""Enough to place a mesh, at a cost that does not grow with the data."""
 _TYPICAL_CRITICAL_VALUE = 1.645
+"""That of 95% confidence. A path is traced before its confidence is known."""
 
 
 class PassingScore:

@@ -10,7 +10,7 @@ import pyomo.environ as pyo
 from pyomo.core.base.component import ActiveComponent
 from pyomo.core.expr.compare import compare_expressions
 
-from pyomo_solpath.errors import ModelError
+from pyomo_solpath.errors import ModelError, SolpathError
 from pyomo_solpath.modeling.declared import DeclaredData
 from pyomo_solpath.modeling.pyomo_bases import stated_bounds
 from pyomo_solpath.modeling.rows import ArrayConstraint
@@ -79,7 +79,10 @@ def _can_constrain(component: Any) -> bool:
 
 def _content(entry: Any) -> tuple[Any, ...]:
     if isinstance(entry, DeclaredData):
-        return entry.relation, entry.parent_component().promise(entry)
+        try:
+            return entry.relation, entry.parent_component().promise(entry)
+        except SolpathError as error:  # A constraint that is switched off need not be valid.
+            return entry.relation, str(error)
     if entry.ctype is pyo.Objective:
         return entry.expr, entry.sense
     if entry.ctype is pyo.SOSConstraint:

@@ -20,8 +20,8 @@ from pyomo_solpath.reformulations.terms import (
 class Box(ScaledFamily):
     """Robust over a box around the mean.
 
-    Takes chance constraints that are affine in ξ. Each row a'ξ + b ≤ 0 holds for all ξ = μ + σ∘u
-    with ‖u‖∞ ≤ s::
+    Takes chance constraints that are affine in ξ. Each inequality a'ξ + b ≤ 0 holds for all
+    ξ = μ + σ∘u with ‖u‖∞ ≤ s::
 
         a'μ + b + s·‖σ∘a‖₁ ≤ 0
 
@@ -40,7 +40,7 @@ class Box(ScaledFamily):
 
     def write(self, block: Any, event: TrainingEvent, s: Any) -> None:
         width = s * self.radii.factor(event.source)
-        for row in event.affine():
-            event.claim(4 * len(row.a))
-            spread = norm(block, row.a * deviations(row.data), order=1)
-            add_to(block, "safe", Rows(row.data.mean(axis=0) @ row.a + row.b + width * spread <= 0))
+        for g in event.affine():
+            event.claim(4 * len(g.a))
+            spread = norm(block, g.a * deviations(g.data), order=1)
+            add_to(block, "safe", Rows(g.data.mean(axis=0) @ g.a + g.b + width * spread <= 0))

@@ -23,8 +23,8 @@ from pyomo_solpath.reformulations.terms import (
 class Budget(ScaledFamily):
     """Robust over a box with a budget of total deviation.
 
-    Takes chance constraints that are affine in ξ. Each row a'ξ + b ≤ 0 holds for all ξ = μ + σ∘u
-    with ‖u‖∞ ≤ s₀ and ‖u‖₁ ≤ s₁. By LP duality::
+    Takes chance constraints that are affine in ξ. Each inequality a'ξ + b ≤ 0 holds for all
+    ξ = μ + σ∘u with ‖u‖∞ ≤ s₀ and ‖u‖₁ ≤ s₁. By LP duality::
 
         a'μ + b + s₀·Σvⱼ + s₁·w ≤ 0,   |σⱼaⱼ| ≤ vⱼ + w,   v, w ≥ 0
 
@@ -46,9 +46,9 @@ class Budget(ScaledFamily):
 
     def write(self, block: Any, event: TrainingEvent, s: Any) -> None:
         width, budget = (s[k] * self.radii.factor(event.source) for k in (0, 1))
-        for row in event.affine():
-            event.claim(6 * len(row.a))
-            v, w = nonnegative(block, "v", len(row.a)), nonnegative(block, "w")
-            add_cover(block, row.a * deviations(row.data), v + w)
-            worst = row.data.mean(axis=0) @ row.a + row.b + width * v.sum() + budget * w
+        for g in event.affine():
+            event.claim(6 * len(g.a))
+            v, w = nonnegative(block, "v", len(g.a)), nonnegative(block, "w")
+            add_cover(block, g.a * deviations(g.data), v + w)
+            worst = g.data.mean(axis=0) @ g.a + g.b + width * v.sum() + budget * w
             add_to(block, "safe", Rows(worst <= 0))

@@ -26,7 +26,7 @@ _TAIL_PER_RISK = 2.6
 
 @register_family
 class Cvar(ScaledFamily):
-    """Bounds the conditional value at risk of the largest row.
+    """Bounds the conditional value at risk of the largest g.
 
     Takes any chance constraint, and writes CVaRₛ(maxₖ gₖ) ≤ 0 on the training rows::
 
@@ -52,10 +52,10 @@ class Cvar(ScaledFamily):
             caution = 1 - (1 - s) / self.neutral_tail
             write_mean_with_margin(block, event, caution * math.sqrt(self.risk / (1 - self.risk)))
             return
-        rows = event.sampled()
+        inequalities = event.sampled()
         threshold = new_variables(block, "threshold", 1, bounds=(None, 0))
         excess = nonnegative(block, "excess", event.n)
-        for g in rows:
+        for g in inequalities:
             add_to(block, "tail", Rows(g - threshold <= excess))
         tail = (1 - s) * (event.n * event.risk / self.risk)
         block.safe = Rows(tail * threshold + excess.sum() <= 0)

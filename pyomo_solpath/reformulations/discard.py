@@ -22,6 +22,7 @@ from pyomo_solpath.reformulations.terms import (
 )
 
 _GROUPS = 6
+"""If a third of the rows are outliers, six single rows are all outliers once in 700."""
 
 
 @register_family

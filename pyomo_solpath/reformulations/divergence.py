@@ -39,6 +39,7 @@ _PHI: dict[str, Callable[[np.ndarray], np.ndarray]] = {
     "variation": lambda t: np.abs(t - 1),
 }
 _ZERO = 1e-12
+"""A ball of this size is round-off: one row in a million makes a larger one."""
 
 
 @register_family
@@ -54,7 +55,7 @@ class Divergence(ScaledFamily):
     can raise above α.
 
     s ≥ 0 is the size of the ball; larger is safer. An expectation gives exponential cones
-    (``"kl"``, ``"burg"``), second-order cones (``"chi2"``, ``"hellinger"``) or linear rows
+    (``"kl"``, ``"burg"``), second-order cones (``"chi2"``, ``"hellinger"``) or linear constraints
     (``"variation"``); a chance constraint makes the problem mixed-integer. (Lam and Qian,
     section 5.)
 

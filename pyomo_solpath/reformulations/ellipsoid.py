@@ -37,7 +37,7 @@ _MEANS = {"sample": lambda data: data.mean(axis=0), "shrinkage": shrunk_mean}
 class Ellipsoid(ScaledFamily):
     """Robust over an ellipsoid around the mean.
 
-    Takes chance constraints that are affine in ξ. For each row a'ξ + b ≤ 0 it writes::
+    Takes chance constraints that are affine in ξ. For each inequality a'ξ + b ≤ 0 it writes::
 
         a'μ + b + s·‖Σ^½ a‖₂ ≤ 0
 
@@ -47,9 +47,9 @@ class Ellipsoid(ScaledFamily):
 
     Args:
         covariance: ``"sample"``, ``"shrinkage"``, a matrix over all uncertain entries, or a
-            function from a row's training samples to their covariance.
+            function from an inequality's training rows to their covariance.
         mean: ``"sample"``, ``"shrinkage"``, or a vector over all uncertain entries.
-        extend: Whether the automatic mesh may go on below s = 0, loosening each row by a margin.
+        extend: Whether the automatic mesh may go on below s = 0, loosening each g by a margin.
     """
 
     name = "ellipsoid"
@@ -80,12 +80,12 @@ class Ellipsoid(ScaledFamily):
             write_mean_with_margin(block, event, (s - self.radii.quantile) / self.error)
             return
         radius = s * self.radii.factor(event.source)
-        for row in event.affine():
-            width = len(row.a)
+        for g in event.affine():
+            width = len(g.a)
             event.claim(width * (min(width, event.n) if self._is_sample() else width))
-            mean, factor = self._moments(row)
-            spread = norm(block, factor @ row.a)
-            add_to(block, "safe", Rows(mean @ row.a + row.b + radius * spread <= 0))
+            mean, factor = self._moments(g)
+            spread = norm(block, factor @ g.a)
+            add_to(block, "safe", Rows(mean @ g.a + g.b + radius * spread <= 0))
 
     def complete_model(self, written: WrittenModel) -> None:
         calibrate_spreads(written, self.radii.quantile)
@@ -93,24 +93,24 @@ class Ellipsoid(ScaledFamily):
     def _is_sample(self) -> bool:
         return isinstance(self.covariance, str) and self.covariance == "sample"
 
-    def _moments(self, row: AffineRow) -> tuple[np.ndarray, np.ndarray]:
-        key = row.columns.tobytes()
+    def _moments(self, g: AffineRow) -> tuple[np.ndarray, np.ndarray]:
+        key = g.columns.tobytes()
         if key not in self.moments:
             if isinstance(self.mean, str):
-                mean = _MEANS[self.mean](row.data)
+                mean = _MEANS[self.mean](g.data)
             else:
-                mean = entry_array(self.mean, "mean", (self.width,))[row.columns]
-            self.moments[key] = mean, self._factor(row)
+                mean = entry_array(self.mean, "mean", (self.width,))[g.columns]
+            self.moments[key] = mean, self._factor(g)
         return self.moments[key]
 
-    def _factor(self, row: AffineRow) -> np.ndarray:
+    def _factor(self, g: AffineRow) -> np.ndarray:
         if isinstance(self.covariance, str):
-            return _FACTORS[self.covariance](row.data)
+            return _FACTORS[self.covariance](g.data)
         if callable(self.covariance):
-            matrix = entry_array(self.covariance(row.data), "covariance", (len(row.a),) * 2)
+            matrix = entry_array(self.covariance(g.data), "covariance", (len(g.a),) * 2)
         else:
             whole = entry_array(self.covariance, "covariance", (self.width,) * 2)
-            matrix = whole[np.ix_(row.columns, row.columns)]
+            matrix = whole[np.ix_(g.columns, g.columns)]
         size = np.abs(matrix).max(initial=0.0)
         lowest = np.linalg.eigvalsh(matrix).min(initial=0.0)
         if lowest < -1e-9 * size or np.abs(matrix - matrix.T).max(initial=0.0) > 1e-9 * size:

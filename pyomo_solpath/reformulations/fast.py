@@ -25,6 +25,7 @@ from pyomo_solpath.reformulations.terms import (
 )
 
 _TRIAL_MARGINS = 4 * 0.5 ** np.arange(12)
+"""From four typical sizes of g down to a five-hundredth, below which a margin does nothing."""
 
 
 @register_family
@@ -38,7 +39,7 @@ class Fast(ScaledFamily):
 
     for the variables in the declared constraints and in ``safe_point``; any others stay free.
 
-    s is the step, from 0 to 1; smaller is safer. The rows are linear. (Lam and Qian, section 6.3,
+    s is the step, from 0 to 1; smaller is safer. The result is linear. (Lam and Qian, section 6.3,
     after Carè, Garatti and Campi.)
 
     Args:
@@ -84,7 +85,7 @@ class Fast(ScaledFamily):
         backend, s = written.open_backend([written.block.declared.margin]), written.block.s
         scenario = backend.solve((0.0,))
         if scenario.status in (Status.INFEASIBLE, Status.UNBOUNDED):
-            # There is no segment. The scenario rows stay, so every s reports that same status.
+            # There is no segment. The scenarios stay, so every s reports that same status.
             return
         if scenario.values is None:
             raise SolverError(

@@ -34,7 +34,7 @@ class Moment(ScaledFamily):
     """Robust over every distribution whose mean and covariance lie in a region.
 
     Takes chance constraints that are affine in ξ. With κ = √((1 - α)/α), and α/K in place of α
-    for an event of K rows, it writes::
+    for an event of K inequalities, it writes::
 
         sup over the region of  a'μ + b + κ·√(a'Σa) ≤ 0
 
@@ -73,24 +73,22 @@ class Moment(ScaledFamily):
             self.s_range = ParameterRange(knots, rays=((1 / training.n, 1.0),))
 
     def write(self, block: Any, event: TrainingEvent, s: Any) -> None:
-        rows = event.affine()
-        risk = event.risk / max(1, sum(1 for row in rows if len(row.a)))
+        inequalities = event.affine()
+        risk = event.risk / max(1, sum(1 for g in inequalities if len(g.a)))
         kappa = math.sqrt((1 - risk) / risk)
-        for row in rows:
+        for g in inequalities:
             if self.region == "product":
-                event.claim(len(row.a) * min(len(row.a), event.n))
-                spread = norm(block, sample_factor(row.data) @ row.a)
+                event.claim(len(g.a) * min(len(g.a), event.n))
+                spread = norm(block, sample_factor(g.data) @ g.a)
                 excess = (root(s[0]) + kappa * root(s[1])) * spread
             else:
-                excess = self._delta(block, event, row, kappa, root(s / event.n))
-            add_to(block, "safe", Rows(row.data.mean(axis=0) @ row.a + row.b + excess <= 0))
+                excess = self._delta(block, event, g, kappa, root(s / event.n))
+            add_to(block, "safe", Rows(g.data.mean(axis=0) @ g.a + g.b + excess <= 0))
 
     @staticmethod
-    def _delta(
-        block: Any, event: TrainingEvent, row: AffineRow, kappa: float, radius: Any
-    ) -> Vector:
+    def _delta(block: Any, event: TrainingEvent, g: AffineRow, kappa: float, radius: Any) -> Vector:
         # The region is invariant under affine maps, so work where Σ is the identity.
-        z, factor = whitened(row.data)
+        z, factor = whitened(g.data)
         rank = len(factor)
         if rank == 0:
             return Vector.of(0.0)
@@ -98,7 +96,7 @@ class Moment(ScaledFamily):
         event.claim(size * (event.n + size))
         i, j = triangle(size)
         matrix = new_variables(block, "lifted", size)
-        add_to(block, "border", Rows(matrix[(i == 0) & (j > 0)].equals(factor @ row.a)))
+        add_to(block, "border", Rows(matrix[(i == 0) & (j > 0)].equals(factor @ g.a)))
         if rank == 1:
             add_squares(block, matrix[1], matrix[0], matrix[2])
         else:

@@ -26,7 +26,7 @@ from pyomo_solpath.reformulations.terms import (
 class Polyhedron(ScaledFamily):
     """Robust over a polyhedron whose faces move out with s.
 
-    Takes chance constraints that are affine in ξ. Each row a'ξ + b ≤ 0 holds on
+    Takes chance constraints that are affine in ξ. Each inequality a'ξ + b ≤ 0 holds on
     {ξ : Wξ ≤ z + s·e}. By LP duality::
 
         (z + s·e)'y + b ≤ 0,   W'y = a,   y ≥ 0
@@ -75,10 +75,10 @@ class Polyhedron(ScaledFamily):
 
     def write(self, block: Any, event: TrainingEvent, s: Any) -> None:
         offset = s * self.radii.factor(event.source)
-        for row in event.affine():
-            event.claim(2 * len(row.a) ** 2 if self.faces is None else self.faces[0].size)
-            W, z, e = self.faces or self._faces(row.data)
-            a = row.a if self.faces is None else np.eye(W.shape[1])[:, row.columns] @ row.a
+        for g in event.affine():
+            event.claim(2 * len(g.a) ** 2 if self.faces is None else self.faces[0].size)
+            W, z, e = self.faces or self._faces(g.data)
+            a = g.a if self.faces is None else np.eye(W.shape[1])[:, g.columns] @ g.a
             y = nonnegative(block, "y", len(W))
             add_to(block, "dual", Rows((W.T @ y).equals(a)))
-            add_to(block, "safe", Rows(z @ y + offset * (e @ y) + row.b <= 0))
+            add_to(block, "safe", Rows(z @ y + offset * (e @ y) + g.b <= 0))

@@ -60,7 +60,7 @@ class Wasserstein(ScaledFamily):
         order: 1 or 2.
         support: (lower, upper), each None, a number, or one number for each uncertain entry.
         form: ``"cvar"``, or ``"exact"`` for order 1 without a support. In the exact form an event
-            of several rows must have its uncertainty in the right-hand sides.
+            of several inequalities must have its uncertainty in the right-hand sides.
         big_m: For the exact form, a bound on the size of g. Default: derived.
     """
 
@@ -145,9 +145,9 @@ class Wasserstein(ScaledFamily):
         """Of the largest piece; with a threshold, of the excess over it."""
         if threshold is None and len(pieces) == 1 and not self._faces(pieces[0]):
             # Every row moves the same way, whatever the order.
-            (row,) = pieces
-            steepest = norm(block, row.a * length, self.dual)
-            return row.data.mean(axis=0) @ row.a + row.b + radius * steepest
+            (g,) = pieces
+            steepest = norm(block, g.a * length, self.dual)
+            return g.data.mean(axis=0) @ g.a + g.b + radius * steepest
         price = nonnegative(block, "price")
         level = (new_variables if threshold is None else nonnegative)(block, "level", event.n)
         for piece in pieces:
@@ -192,19 +192,19 @@ class Wasserstein(ScaledFamily):
     def _write_exact(
         self, block: Any, event: TrainingEvent, pieces: list[AffineRow], radius: Any, length: float
     ) -> None:
-        rows = [piece for piece in pieces if len(piece.a)]
-        if len(rows) > 1 and not all(piece.a.is_fixed() for piece in rows):
+        uncertain = [piece for piece in pieces if len(piece.a)]
+        if len(uncertain) > 1 and not all(piece.a.is_fixed() for piece in uncertain):
             raise UnsupportedError(
-                f"form='exact' cannot take '{event.name}', which has several rows with uncertain "
-                "coefficients. Use form='cvar', or the method 'saa'."
+                f"form='exact' cannot take '{event.name}', which has several inequalities with "
+                "uncertain coefficients. Use form='cvar', or the method 'saa'."
             )
         indicators = BigMIndicators(block, event, event.risk * event.n, self.big_m)
         # level - rest[i] is at most the distance from row i to a violation.
         level, rest = nonnegative(block, "level"), nonnegative(block, "rest", event.n)
-        slopes = [norm(block, piece.a * length, self.dual) for piece in rows]
+        slopes = [norm(block, piece.a * length, self.dual) for piece in uncertain]
         deepest = []
-        for piece, slope in zip(rows, slopes):
-            size = 1.0 if len(rows) == 1 else value_of(slope.expression())
+        for piece, slope in zip(uncertain, slopes):
+            size = 1.0 if len(uncertain) == 1 else value_of(slope.expression())
             if size:
                 g = piece.data @ piece.a + piece.b
                 room = indicators.z * indicators.largest(g) - g
@@ -212,5 +212,5 @@ class Wasserstein(ScaledFamily):
                 deepest.append(indicators.largest(-g) / size)
         if deepest:
             block.crossed = Rows(level - rest <= (1 - indicators.z) * np.min(deepest, axis=0))
-        needed = radius * (slopes[0] if len(rows) == 1 else Vector.of(1.0))
+        needed = radius * (slopes[0] if len(uncertain) == 1 else Vector.of(1.0))
         block.far_enough = Rows(event.n * (needed - event.risk * level) + rest.sum() <= 0)

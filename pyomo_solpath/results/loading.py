@@ -36,10 +36,9 @@ def load_into(model: Any, result: Any) -> None:
             f"The fingerprint differs: {difference}. The verdict describes what was solved, and "
             "may not hold here."
         )
-    if result.candidate.belongs_to(model):
-        result.candidate.load()
-    else:
-        assign(model, ((variables[name], x) for name, x in values.items()))
+    assign(model, ((variables[name], x) for name, x in values.items()))
+    if result.candidate.belongs_to(model) and not difference:
+        result.candidate.load()  # For its duals.
 
 
 def _difference(solved: Fingerprint | None, model: Any) -> str:

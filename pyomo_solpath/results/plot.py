@@ -12,6 +12,7 @@ from pyomo_solpath.results.margins import tightest_first
 from pyomo_solpath.results.report import format_point
 
 _MOST_PANELS = 4
+"""More would not fit on a page."""
 BLUE, ORANGE, RED, GREEN, GREY = "#1f5fa8", "#d9822b", "#b3261e", "#1b7f4b", "#8a8a8a"
 
 

@@ -12,6 +12,7 @@ from pyomo_solpath.results.margins import binding, objective_with_margins
 from pyomo_solpath.solvers.outcome import Status
 
 _WIDTH = 96
+"""Fits a notebook cell and a wide terminal."""
 _MOST_LINES = 12
 """Keeps a report on one screen."""
 _SAME = 1e-9

@@ -14,6 +14,7 @@ import numpy as np
 from pyomo_solpath.sampling.table import SampleTable
 
 _MOST_COLUMNS, _ROWS_READ = 16, 16
+"""One continuous column has variety enough. More serve data with few distinct values."""
 _STEPS = 1000
 """Fine enough to differ between data sets, and too coarse to notice round-off."""
 

@@ -58,6 +58,13 @@ class Focus:
     """Lower and upper bounds to add, with which a solver can tighten a big-M."""
 
 
+class Scratch(dict[str, Any]):
+    """It goes by the ids of objects, so a copy starts empty."""
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Scratch, ()
+
+
 class Checks(NamedTuple):
     requirements: Requirements
     ties: Ties
@@ -79,6 +86,8 @@ class Task:
     """The user's own, whose duals are reported."""
     checks: Checks | None = None
     """None for a model of our own making, whose solutions are checked once they are mapped back."""
+    shared: Scratch = field(default_factory=Scratch)
+    """For work on the user's constraints that every reformulation of one model can use."""
 
     def fixed_values(self) -> np.ndarray:
         known = [v.value if v.fixed and v.value is not None else np.nan for v in self.variables]

@@ -16,6 +16,7 @@ from pyomo_solpath.results.report import table
 from pyomo_solpath.validators.exact import binomial_bound
 
 _TAIL = 0.025
+"""On each side of a 95% interval."""
 
 
 @dataclass(frozen=True)

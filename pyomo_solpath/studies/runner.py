@@ -19,6 +19,7 @@ from pyomo_solpath.studies.results import Record, StudyResult
 from pyomo_solpath.studies.truth import Population, Resampler
 
 _FRESH_ROWS = 200_000
+"""Tells a risk of 5% to within a tenth of a point."""
 
 
 def study(

@@ -12,10 +12,15 @@ from pyomo_solpath.validators.evidence import Claim, Evidence
 from pyomo_solpath.validators.exact import Exact
 
 _MINIMUM_ROWS = 20
+"""With fewer, a resampled variance is too unsteady to studentise by."""
 _MOST_UNITS = 2000
+"""Holds the table of resamples to about 160 MB."""
 FEW_ROWS = 10
+"""The usual rule for when a count is too small for a normal approximation."""
 _SPARSE_FACTOR = 2.5
+"""An allowance for a tail that the rows cannot show. The coverage benchmark tests it."""
 _WIDEST_FACTOR = 4.0
+"""A resample without the one large loss has a t statistic of any size."""
 
 
 @register_validator

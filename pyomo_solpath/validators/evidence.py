@@ -9,7 +9,9 @@ from dataclasses import dataclass
 import numpy as np
 
 _BLOCK_CELLS = 200_000
+"""A block that stays in the processor's cache."""
 _BYTE = 255
+"""The largest count that a byte holds."""
 
 
 def _count(flags: np.ndarray) -> np.ndarray:
@@ -83,6 +85,7 @@ class Evidence:
 
     @property
     def mean(self) -> np.ndarray:
+        """The mean loss of each candidate."""
         return self.totals / self.n_rows
 
     def _centred(self) -> Iterator[np.ndarray]:

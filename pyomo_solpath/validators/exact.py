@@ -12,6 +12,7 @@ from pyomo_solpath.validators.base import FINITE_SAMPLE, Validator, register_val
 from pyomo_solpath.validators.evidence import Claim, Evidence
 
 _MOST_AT_STAKE = 0.9
+"""Below 1, so that one worst-case row cannot ruin the gambler."""
 
 
 @register_validator

@@ -9,6 +9,7 @@ from pyomo_solpath.validators.base import ASYMPTOTIC, Validator, register_valida
 from pyomo_solpath.validators.evidence import Claim, Evidence
 
 _DRAWS, _DRAWS_AT_ONCE = 20_000, 2_000
+"""The fewest draws, which put a 95% quantile within about 1%, and a batch of modest memory."""
 
 
 @register_validator

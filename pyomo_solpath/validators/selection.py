@@ -13,6 +13,7 @@ from pyomo_solpath.validators.base import ASYMPTOTIC, FINITE_SAMPLE, NONE, Valid
 from pyomo_solpath.validators.evidence import Claim, Evidence
 
 _MOST_CELLS = 4_000_000
+"""Holds the losses that a validator sees at once to 32 MB."""
 
 EvidenceSource = Callable[[int, list[int]], Evidence]
 """From the position of a claim and some candidates to their Evidence."""

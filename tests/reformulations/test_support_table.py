@@ -7,11 +7,8 @@ from models import ROOT, knapsack, objectives, samples, transformed
 
 import pyomo_solpath as solpath
 
-SOLVERS = {
-    "HiGHS": ["highspy"],
-    "Clarabel": ["clarabel"],
-    "SCIP": ["scip_direct"],
-    "NLP": ["ipopt", "pounce"],
+SOLVERS = {name: [name] for name in ("highspy", "clarabel", "scip_direct")} | {
+    "NLP": ["ipopt", "pounce"]
 }
 
 

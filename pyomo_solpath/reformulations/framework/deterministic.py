@@ -1,4 +1,4 @@
-"""What every family writes alike: the expected objective, and rows without uncertainty."""
+"""What every family writes alike: the expected objective, and inequalities without uncertainty."""
 
 from __future__ import annotations
 
@@ -33,14 +33,14 @@ def write(block: Any, training: Training, budget: SizeBudget) -> list[Any]:
                 "with a weight that is non-negative on every row. Model other uses with binaries."
             ) from None
 
-    rows = []
+    ordinary = []
     for entry in problem.with_maximum:
         pairs = list(sides(entry.expr))
         pairs += [pair[::-1] for pair in pairs if entry.equality]
-        rows += [(entry.name, smaller - larger) for smaller, larger in pairs]
-    for owner, named_rows in ((common, rows), (block.declared, problem.certain)):
-        if named_rows:
-            owner.certain = Rows(Vector.stack(expected(name, g) for name, g in named_rows) <= 0)
+        ordinary += [(entry.name, smaller - larger) for smaller, larger in pairs]
+    for owner, named in ((common, ordinary), (block.declared, problem.certain)):
+        if named:
+            owner.certain = Rows(Vector.stack(expected(name, g) for name, g in named) <= 0)
 
     objective = problem.objective
     if problem.objective_entries or _has_maximum(objective.expr):

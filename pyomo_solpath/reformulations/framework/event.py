@@ -1,4 +1,4 @@
-"""What a family sees of one declared constraint: its rows on the training samples."""
+"""What a family sees of one declared constraint: its inequalities on the training rows."""
 
 from __future__ import annotations
 
@@ -34,6 +34,7 @@ from pyomo_solpath.modeling.walk import (
 from pyomo_solpath.reformulations.framework.training import Training
 
 _MOST_PIECES = 1024
+"""A sum of k maxima has 2^k pieces, so a sampled family soon becomes the smaller model."""
 
 
 class MisplacedMaximum(NotAffine):
@@ -58,7 +59,7 @@ class SizeBudget:
 
 @dataclass(frozen=True, eq=False)
 class AffineRow:
-    """The row a'ξ + b ≤ 0, where ξ takes the values in the rows of ``data``.
+    """The inequality a'ξ + b ≤ 0, where ξ takes the values in the rows of ``data``.
 
     ``columns`` places ξ among all the model's uncertain entries, in order of declaration.
     """
@@ -70,11 +71,11 @@ class AffineRow:
 
 
 class TrainingEvent:
-    """One declared constraint, written as rows g(x, ξ) ≤ 0, with the training samples alone.
+    """One declared constraint, as inequalities g(x, ξ) ≤ 0, with the training rows alone.
 
     Attributes:
         name: The constraint's name.
-        probability: The probability with which all rows must hold; None for an expectation.
+        probability: The probability with which all must hold; None for an expectation.
         risk: 1 - probability; 0 for an expectation.
         n: The number of training rows.
     """
@@ -103,7 +104,7 @@ class TrainingEvent:
         self._maxima: dict[int, Vector] = {}
 
     def sampled(self) -> list[Vector]:
-        """For each row, the vector of g(x, ξᵢ) over the training samples."""
+        """For each inequality, the vector of g(x, ξᵢ) over the training rows."""
         return list(map(_with_margin, self.sampled_without_margin(), self.margins))
 
     def mean(self) -> Vector:
@@ -128,10 +129,10 @@ class TrainingEvent:
         return self.sampled()[0].mean()
 
     def affine(self) -> list[AffineRow]:
-        """The rows as a(x)'ξ + b(x); a maximum gives one row for each of its pieces."""
+        """The inequalities as a(x)'ξ + b(x); a maximum gives one for each of its pieces."""
         self._check_maxima()
-        rows = zip(self.source.inequalities, self.margins)
-        return [self._affine_row(piece, margin) for g, margin in rows for piece in self._pieces(g)]
+        pairs = zip(self.source.inequalities, self.margins)
+        return [self._affine_row(piece, margin) for g, margin in pairs for piece in self._pieces(g)]
 
     def samples_of(self, uncertain: Any) -> np.ndarray:
         """The training rows of an UncertainParam, or of one entry of it."""

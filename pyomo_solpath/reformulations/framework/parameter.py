@@ -25,7 +25,7 @@ COUNT_SLACK = 1e-6
 class Extension(float):
     """A value of s past the end of its range, which only the automatic mesh makes.
 
-    There the family stays at its end, and every row is tightened or loosened by a margin.
+    There the family stays at its end, and every inequality is tightened or loosened by a margin.
     """
 
     __slots__ = ()

@@ -20,7 +20,7 @@ from pyomo_solpath.sampling.evaluation import Evaluator
 from pyomo_solpath.sampling.table import SampleTable
 from pyomo_solpath.solvers.checking.requirements import Objective, Requirements
 from pyomo_solpath.solvers.checking.ties import Ties
-from pyomo_solpath.solvers.outcome import Checks, Task
+from pyomo_solpath.solvers.outcome import Checks, Scratch, Task
 
 _BINDING = 1e-6
 """Solver noise on a row that binds, as a share of how far the rows typically are from binding."""
@@ -63,6 +63,7 @@ class Training:
         self.signs: list[tuple[Expr, int]] = []
         """The signs on which a reformulation has relied."""
         self.cache: dict[Any, Any] = {}
+        self._shared = Scratch()
 
     @property
     def n(self) -> int:
@@ -119,7 +120,9 @@ class Training:
 
     def task(self, parameters: list[Any]) -> Task:
         model, constraints = self.problem.model, self.problem.ordinary.constraints
-        return Task(model, parameters, self.variables, self.required, constraints, self.checks)
+        return Task(
+            model, parameters, self.variables, self.required, constraints, self.checks, self._shared
+        )
 
     @functools.cached_property
     def checks(self) -> Checks:

@@ -32,6 +32,7 @@ from pyomo_solpath.reformulations.framework.training import Training
 from pyomo_solpath.solvers.external.vendors import vendor_of
 
 SIZE_LIMIT = 50_000_000
+"""Coefficients. With a solver's own copies, this many take several gigabytes."""
 F = TypeVar("F", bound=type[Family])
 
 

@@ -26,10 +26,12 @@ from pyomo_solpath.reformulations.framework.parameter import COUNT_SLACK
 from pyomo_solpath.reformulations.framework.training import Training
 
 _PAIRWISE_WORK = 2e7
+"""Operations, or well under a second. A larger model keeps the looser big-M."""
 Interval = tuple[float, float]
 
 
 def checked_big_m(big_m: Any) -> float | None:
+    """The option ``big_m``, if it is None or a positive number; else an OptionError."""
     if big_m is not None and not (checks.is_number(big_m) and 0 < big_m < math.inf):
         raise OptionError(f"Option 'big_m' must be a positive, finite number, not {big_m!r}.")
     return big_m

@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 _RANK_TOLERANCE = 1e-12
+"""An eigenvalue of a correlation matrix that is this small is round-off."""
 
 
 def centred(data: np.ndarray) -> np.ndarray:
@@ -14,6 +15,7 @@ def centred(data: np.ndarray) -> np.ndarray:
 
 
 def deviations(data: np.ndarray) -> np.ndarray:
+    """Each column's standard deviation, with divisor n - 1."""
     return centred(data).std(axis=0, ddof=1)
 
 

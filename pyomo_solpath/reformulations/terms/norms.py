@@ -22,6 +22,7 @@ from pyomo_solpath.modeling.vector import Vector
 
 
 def nonnegative(block: Any, name: str, size: int = 1) -> Vector:
+    """New non-negative variables on the block, as a Vector."""
     return new_variables(block, name, size, within=pyo.NonNegativeReals)
 
 

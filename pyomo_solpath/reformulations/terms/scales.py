@@ -19,6 +19,7 @@ from pyomo_solpath.reformulations.framework.family import WrittenModel
 from pyomo_solpath.reformulations.framework.training import Training
 
 _INNER_PER_DEVIATION = 2.0
+"""An inner margin acts only on the rows that fall short, so it must be larger to do as much."""
 
 
 def normal_quantile(risk: float) -> float:

@@ -65,9 +65,9 @@ class Checked:
             )
             status = raw.status if raw.status is Status.TIME_LIMIT else Status.FAILED
             return Outcome(status, message=message), False
-        step = np.nan_to_num(x - raw.values)
-        if not step.any():
+        if not (np.abs(x - raw.values) > 0).any():
             return raw, True
+        step = np.nan_to_num(x - raw.values)
         slopes, sizes = self._objective.slopes(x), np.nan_to_num(np.abs(x))
         exact = self._objective.value(x)
         outcome = replace(raw, values=x, objective=raw.objective if exact is None else exact)

@@ -15,6 +15,7 @@ NOISE = 1e-6
 _REACH = 100 * NOISE
 """A longer move is no longer the removal of noise."""
 _PASSES, _NOISIEST = 4, 30
+"""A solver that only just converged on a large grid was up to 30 times as noisy as usual."""
 _ROUNDS, _ROUNDS_FOR_CONSTRAINTS = 8, 2
 """Each gains about seven digits, on faults of very different sizes or on a curved constraint.
 The constraints have the last ones to themselves."""
@@ -22,7 +23,9 @@ _SLACKS = (1 / 2000, 1 / 8)
 """Shares of the tolerance by which equalities that depend on each other may disagree. The first
 is about round-off, so that no wish is met by bending a constraint."""
 _MISSED = 1e-3
+"""As a share of the largest fault: far above the linear program's own tolerance."""
 _PRICE_OF_LEAVING_A_BOUND, _PRICE_OF_A_WISH = 1e2, 1e5
+"""Each outranks the one before: an idle variable stays idle, unless a wish needs it."""
 _LONGEST_STEP = 1e6
 """In multiples of the largest fault, which keeps the linear program well scaled."""
 
@@ -35,7 +38,7 @@ def repaired(
     # One move can make new ties, and its length shows how noisy this solution really is.
     for _ in range(_PASSES):
         before, x = x, _moved(x, noisiness * units, requirements, ties)
-        if np.array_equal(before, x, equal_nan=True):
+        if not (np.abs(x - before) > 0).any():
             break
         lengths = np.abs(x - before) / (units + np.abs(x - requirements.origin))
         noisiness = min(max(np.nanmax(lengths, initial=0.0) / NOISE, noisiness), _NOISIEST)

@@ -136,8 +136,8 @@ class Requirements:
         values, round_off = self.functions.with_round_off(x)
         jacobian, slopes = self.functions.jacobian(x)
         sizes = slopes @ np.where(self.is_continuous, np.abs(x), 0.0)
-        values = np.where(np.isinf(values), np.nan, values)
-        return Conditions(values, share * sizes + round_off, self.is_equality, jacobian)
+        tolerances = np.where(np.isfinite(values), share * sizes + round_off, 0.0)
+        return Conditions(values, tolerances, self.is_equality, jacobian)
 
     def fault(self, x: np.ndarray) -> str:
         """What x breaks, or an empty text."""

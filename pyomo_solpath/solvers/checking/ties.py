@@ -21,6 +21,7 @@ from pyomo_solpath.solvers.checking.requirements import Conditions
 _SHARE_OF_SPREAD = 1e-5
 """A tie is also closer than this share of g's spread, since an offset inflates the noise."""
 _MOST_TIES = 30
+"""The largest few decide, and a resting inequality ties on every row."""
 _BENEFIT_OF_DOUBT = 30
 """Large models are noisier. That matters only in an inequality that some rows may break."""
 

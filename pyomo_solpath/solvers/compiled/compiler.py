@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import copy
 import math
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import pyomo.environ as pyo
@@ -25,18 +26,25 @@ from pyomo_solpath.solvers.compiled.quadratic import Nonlinear
 from pyomo_solpath.solvers.compiled.scaling import big_ms, rescale
 from pyomo_solpath.solvers.outcome import Task
 
+T = TypeVar("T")
+
 
 def compile_task(task: Task) -> Program:
     """Raises Nonlinear unless the model is linear, convex quadratic or conic, integers aside."""
     if any(True for _ in task.model.component_data_objects(pyo.SOSConstraint, active=True)):
         raise Nonlinear
-    compiler = _Compiler(task)
+    if "compiler" not in task.shared:
+        start = _Compiler(task)
+        for entry in task.constraints:
+            start.add_constraint(entry)
+        task.shared["compiler"] = start
+    compiler, done = task.shared["compiler"].continued(task), set(map(id, task.constraints))
     for component in task.model.component_objects(pyo.Constraint, active=True):
         if isinstance(component, ArrayConstraint) and component.is_intact():
             compiler.add_arrays(component)
             continue
         for entry in component.values():
-            if entry.active:
+            if id(entry) not in done and entry.active:
                 compiler.add_constraint(entry)
     program = compiler.finish()
     program.move_to(tuple(parameter.value for parameter in task.parameters))
@@ -71,6 +79,13 @@ class _Section:
         return [(rows + first_row, terms, weights) for rows, terms, weights in parts]
 
 
+def _copied(item: T) -> T:
+    """With its own lists and dicts, whose entries are shared."""
+    other = copy.copy(item)
+    vars(other).update({k: v.copy() for k, v in vars(item).items() if isinstance(v, list | dict)})
+    return other
+
+
 class _Compiler:
     def __init__(self, task: Task) -> None:
         self.task = task
@@ -83,6 +98,14 @@ class _Compiler:
         wanted = enumerate(task.constraints if self.suffixes else ())
         self._numbers = {id(entry): number for number, entry in wanted}
         self._number: int | None = None
+
+    def continued(self, task: Task) -> _Compiler:
+        """A copy that goes on from what has been read so far, none of which depends on s."""
+        other = _copied(self)
+        other.task, other.linear, other.conic = task, _copied(self.linear), _copied(self.conic)
+        other.terms = _copied(self.terms)
+        other.terms.inputs = Terms(task.parameters).inputs
+        return other
 
     def add_arrays(self, component: ArrayConstraint) -> None:
         vector, gate = component.vector, component.gate

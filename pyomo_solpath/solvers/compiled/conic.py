@@ -40,10 +40,16 @@ _RETRIES: tuple[dict[str, Any], ...] = (
     {"max_step_fraction": 0.9},
     {"max_step_fraction": 0.8, "equilibrate_enable": False},
 )
+"""Shorter steps get past most stalls near a cone's boundary."""
 _MODEST, _LARGE, _FAR, _INFINITE = 1e2, 1e4, 1e6, 1e19
+"""In scaled units: what needs no resizing, what costs four of the nine digits, a limit that is
+left out at first, and one that counts as none."""
 _RESIZINGS = 4
+"""Each can follow one more direction out to a far limit."""
 _NEAR_BOUND = 1e-8
+"""Ten times the tolerance, which is about how far short of a bound the iterates stop."""
 _ACCEPTABLE = 1e-7
+"""For a solve that stalls: the default tolerance of most other solvers."""
 
 
 @dataclass

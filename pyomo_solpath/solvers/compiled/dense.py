@@ -7,6 +7,7 @@ import numpy as np
 from pyomo_solpath.solvers.compiled.program import Program
 
 MOST_CELLS = 20_000_000
+"""Holds the dense copy to 160 MB."""
 
 
 class DenseColumns:

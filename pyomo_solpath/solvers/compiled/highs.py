@@ -27,7 +27,9 @@ _STATUSES = {
 _WITH_A_POINT = (Status.OPTIMAL, Status.FEASIBLE, Status.TIME_LIMIT)
 _LP_DEFAULTS = {"primal_feasibility_tolerance": 1e-9, "dual_feasibility_tolerance": 1e-9}
 _MILP_DEFAULTS = {"mip_rel_gap": 1e-7, "mip_abs_gap": 1e-9}
+"""Tighter than HiGHS's own, since neighbouring values of s differ by less than those."""
 _FEASIBLE_POINT = 2
+"""HiGHS's kSolutionStatusFeasible."""
 _PRICING, _DEVEX = "simplex_dual_edge_weight_strategy", 1
 
 

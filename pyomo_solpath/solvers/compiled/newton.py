@@ -17,9 +17,13 @@ from pyomo_solpath.solvers.compiled.dense import MOST_CELLS, DenseColumns
 from pyomo_solpath.solvers.compiled.program import Program
 
 _ITERATIONS = 14
+"""About as many as the solver itself needs, so more would save nothing."""
 _FEASIBLE, _STATIONARY = 1e-10, 1e-9
+"""At least as strict as the solver's own tolerances."""
 _MOST_NORMS = 30
+"""Each norm is a loop in Python, so with many the solver is quicker."""
 _FEWEST_ENTRIES = 300
+"""The solver is quicker on a smaller model than NumPy's overhead is."""
 
 
 @dataclass(frozen=True)

@@ -14,7 +14,9 @@ from pyomo_solpath.modeling.tape import Tape
 from pyomo_solpath.solvers.outcome import Outcome, ProblemClass, Status
 
 _ROW_TOLERANCE = 1e-7
+"""The solvers' usual one, for choosing what to do next. The final check has its own."""
 _DUST = 1e-13
+"""In scaled units, what the simplex method's round-off leaves of a zero."""
 
 
 @dataclass(eq=False)

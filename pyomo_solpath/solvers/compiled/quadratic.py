@@ -11,6 +11,7 @@ from pyomo_solpath._util.lazy import sparse
 from pyomo_solpath.modeling.vector import Vector
 
 _LARGEST_DENSE_BLOCK = 4000
+"""A larger eigendecomposition takes longer than a nonlinear solver would."""
 
 
 class Nonlinear(Exception):

@@ -14,6 +14,7 @@ from pyomo_solpath.solvers.compiled.sizes import likely_sizes
 _SMALL, _LARGE = -4, 7
 """Variables whose likely size is between these powers of two are left alone."""
 _VANISHED = 1e-14
+"""A few last bits of the terms that cancelled."""
 _LARGEST_BIG_M = 2.0**40
 """Times the likely size of the terms that it limits. No solver can tell a larger one from this."""
 FATAL_BIG_M = 2.0**49

@@ -18,8 +18,11 @@ from pyomo_solpath.solvers.compiled.dense import MOST_CELLS, DenseColumns
 from pyomo_solpath.solvers.compiled.program import Program
 
 _MOST_PIECES = 100
+"""A variable in more rows than this is a decision, and no helper of one sample."""
 _ROUNDS = 5
+"""The small model grows each round, and by then is no longer much smaller."""
 _TIE = 1e-9
+"""The solvers' own feasibility tolerance."""
 
 
 def _find_hinges(program: Program, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

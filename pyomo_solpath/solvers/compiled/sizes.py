@@ -10,12 +10,15 @@ from pyomo_solpath._util.lazy import sparse
 from pyomo_solpath.solvers.compiled.program import Program
 
 _ROUNDS = 4
+"""Helper variables are at most this many rows away from a constant."""
 _MOST_ABOVE_TYPICAL = 20
+"""Leaves the typical variable three of the solvers' nine digits."""
 _FAR = 20
 """A limit that is this many powers of two above its coefficients may stand for "none"."""
 _DROWNED = 11
 """A term this many powers of two below its row's largest is lost early to a solver's tolerance."""
 _BALANCING_ROUNDS = 30
+"""A cap: balancing stops as soon as no size changes by a factor of two."""
 
 Pattern = tuple[np.ndarray, np.ndarray]
 """The row and the column of each entry. The rows of one cone count as one."""

@@ -26,10 +26,13 @@ from pyomo_solpath.solvers.outcome import (
 )
 
 _INTERIOR_POINT_DEFAULTS = {"bound_relax_factor": 0.0, "tol": 1e-9}
+"""IPOPT would otherwise widen every bound and inequality a little."""
 _SMALL_OBJECTIVE = 1e-3
 """Below this, the barrier's absolute tolerance costs digits, so the solve is repeated scaled."""
 _WARM_START = {"mu_init": 1e-4, "bound_push": 1e-6, "bound_frac": 1e-6}
+"""Keeps the barrier from pushing a good start back into the interior."""
 _SAME_OBJECTIVE = 1e-5
+"""A larger loss from rounding shows that the optimum leaned on the integrality tolerance."""
 
 
 class PyomoBackend:
