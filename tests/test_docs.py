@@ -29,7 +29,7 @@ def test_the_code_on_each_page_runs(page, tmp_path):
 def test_the_manual_builds_without_warnings_and_covers_the_public_names(tmp_path):
     build = [sys.executable, "-m", "sphinx", "-q", "-W", "-b", "text", ROOT / "docs", tmp_path]
     subprocess.run(build, check=True)
-    reference = (tmp_path / "reference.txt").read_text(encoding="utf-8")
+    reference = (ROOT / "docs" / "reference.md").read_text(encoding="utf-8")
     assert [name for name in solpath.__all__ if f"pyomo_solpath.{name}" not in reference] == []
 
 

@@ -6,6 +6,7 @@ from collections.abc import Iterable
 from typing import Any
 
 import pyomo.environ as pyo
+from pyomo.core.expr import RangedExpression, is_fixed
 from pyomo.core.expr.numeric_expr import MaxExpression
 
 from pyomo_solpath.errors import ModelError
@@ -64,6 +65,11 @@ class Ordinary:
         parts, has_maximum = list(nodes(constraint.expr)), False
         if self._ours and self._are_ours(parts):
             return
+        if isinstance(parts[0], RangedExpression) and not all(map(is_fixed, parts[0].args[::2])):
+            raise ModelError(
+                f"Constraint '{constraint.name}' is a range with a variable at one end, which "
+                "solvers do not take. Write it as two constraints."
+            )
         for node in parts:
             if node.is_variable_type():
                 self._variables[id(node)] = node

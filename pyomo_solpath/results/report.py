@@ -159,7 +159,6 @@ def _constraints(result: Any) -> list[str]:
         "without uncertainty, imposed as written": certain,
     }
     rest = "; ".join(f"{count} more {what}" for what, count in counts.items() if count)
-    return [
-        *(table(rows) if tight else ()),
-        *([f"and {rest} (see result.constraints)"] if rest else ()),
-    ]
+    if not tight:
+        return [f"No constraint depends on the data; {certain} were imposed as written."]
+    return [*table(rows), f"and {rest}"] if rest else table(rows)

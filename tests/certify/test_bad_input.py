@@ -144,6 +144,10 @@ def test_bad_arguments(arguments, message):
             lambda m: m.add_component("c", pyo.Constraint(expr=m.x[0] == m.xi[1])),
             r"'c' uses .*equality",
         ),
+        (
+            lambda m: m.add_component("c", pyo.Constraint(expr=pyo.inequality(m.x[0], m.x[1], 5))),
+            "'c' is a range with a variable",
+        ),
         (lambda m: m.fits.deactivate(), "no declared constraint"),
         (lambda m: m.gain.deactivate(), "no active Objective"),
         (

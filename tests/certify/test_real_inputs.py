@@ -1,6 +1,7 @@
 """Untidy inputs that must give the answer of their clean form, or simply work."""
 
 import decimal
+import importlib
 import itertools
 import pickle
 
@@ -10,7 +11,7 @@ import polars as pl
 import pyomo.environ as pyo
 import pytest
 from cases import CASES
-from models import knapsack, objectives, point, printed, samples, stock, transformed
+from models import ROOT, knapsack, objectives, point, printed, samples, stock, transformed
 from pyomo.gdp import Disjunction
 
 import pyomo_solpath as solpath
@@ -282,3 +283,12 @@ def test_references_and_infinite_limits():
     assert solpath.solve(m, "box", holdout=0.5).objective == expected
     m.del_component(m.again)
     assert "winds" in printed(m)
+
+
+def test_idle_generators_do_not_stop_the_path_on_a_real_grid(monkeypatch):
+    monkeypatch.syspath_prepend(ROOT / "examples" / "benchmarks")
+    grid = importlib.import_module("power_flow").Grid("case118_ieee")
+    m = grid.build(grid.errors(4000))
+    assert solpath.solve(m, "ellipsoid", mesh=[5, 4, 3, 2.5, 2]).s == 2
+    assert np.count_nonzero(point(m.share) == 0) > 5
+    assert point(m.output).sum() == pytest.approx(grid.net_load.sum(), rel=1e-10)
