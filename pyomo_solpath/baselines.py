@@ -24,10 +24,8 @@ from pyomo_solpath.path.candidates import Candidate
 from pyomo_solpath.path.driver import Driver, driving
 from pyomo_solpath.reformulations.framework.family import make_family
 from pyomo_solpath.reformulations.framework.training import Training
-from pyomo_solpath.reformulations.framework.transformation import (
-    Settings,
-    read_untransformed,
-)
+from pyomo_solpath.reformulations.framework.transformation import read_untransformed
+from pyomo_solpath.reformulations.framework.writer import Settings
 from pyomo_solpath.reformulations.terms.scales import Radii
 from pyomo_solpath.solvers.outcome import Status
 from pyomo_solpath.validators.base import ASYMPTOTIC, FINITE_SAMPLE, NONE

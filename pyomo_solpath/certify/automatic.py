@@ -9,18 +9,18 @@ from typing import Any
 
 import numpy as np
 
+from pyomo_solpath._util import stopping
 from pyomo_solpath._util.progress import Progress
 from pyomo_solpath.certify.holdout_size import degrees_of_freedom
 from pyomo_solpath.errors import OptionError, SizeLimitError, SolverError, UnsupportedError
-from pyomo_solpath.modeling.affine import NotAffine, split
 from pyomo_solpath.modeling.problem import Problem
 from pyomo_solpath.path.driver import Driver, driving
 from pyomo_solpath.reformulations.framework.family import make_family
 from pyomo_solpath.reformulations.framework.training import Training
-from pyomo_solpath.reformulations.framework.transformation import Settings
+from pyomo_solpath.reformulations.framework.writer import Settings
 from pyomo_solpath.reformulations.terms.estimators import centred
 from pyomo_solpath.reformulations.terms.scales import is_shortfall
-from pyomo_solpath.solvers.outcome import ProblemClass
+from pyomo_solpath.solvers.outcome import Outcome, ProblemClass
 
 _TAIL_ROWS_PER_DIRECTION = 3
 """With fewer expected violations for each direction, a fit to the tail is mostly noise."""
@@ -36,6 +36,8 @@ _SAFE_ENOUGH = 2.0
 """A score of two standard errors, at which a path's safest candidate is very likely to pass."""
 UNSUITABLE = (UnsupportedError, SolverError, SizeLimitError, OptionError)
 """The errors after which the next family gets its turn."""
+_Pilots = dict[str, dict[Any, Outcome]]
+"""By family, what its pilot has solved, so that nothing is solved twice."""
 
 
 @dataclass(frozen=True)
@@ -64,18 +66,19 @@ _VARIANCE = Choice(
 def expects_tail_fit(problem: Problem) -> bool:
     """Whether the choice will be a sample-based family, as far as structure alone can tell."""
     chance = [event for event in problem.events if event.is_chance]
-    try:
-        return not chance or any(
-            split(g, problem.column_of).maxima for e in chance for g in e.inequalities
-        )
-    except NotAffine:
-        return True
+    return not chance or not all(g.affine for event in chance for g in event.frozen)
 
 
 class Search:
     """Offers families in turn, until one gets safe enough or the closest has to do."""
 
-    def __init__(self, choices: list[Choice], last_resorts: Sequence[Choice] = ()) -> None:
+    def __init__(
+        self,
+        choices: list[Choice],
+        last_resorts: Sequence[Choice] = (),
+        outcomes: _Pilots | None = None,
+    ) -> None:
+        self.outcomes = outcomes or {}
         self._choices, self._last_resorts = choices, last_resorts
         self._takes_any = len(choices) == 1
         self._too_bold: list[tuple[float, Choice, str]] = []
@@ -86,14 +89,15 @@ class Search:
         is_small = len(training.required) <= _MOST_VARIABLES
         is_small &= training.n * sum(training.risks()) <= _MOST_DISCARDED
         may_discard = is_small and all(event.is_chance for event in training.events)
-        ranked = _ranked_choices(training, settings, progress, compare)
-        return Search(ranked, [_DISCARD] if may_discard else [])
+        outcomes: _Pilots = {}
+        ranked = _ranked_choices(training, settings, progress, compare, outcomes)
+        return Search(ranked, [_DISCARD] if may_discard else [], outcomes)
 
     def __iter__(self) -> Iterator[Choice]:
-        yield from map(self._with_reason, self._choices)
+        yield from self._while_time_lasts(self._choices)
         if not self._too_bold:
             return
-        yield from map(self._with_reason, self._last_resorts)
+        yield from self._while_time_lasts(self._last_resorts)
         self._takes_any = True
         closest = max(self._too_bold, key=lambda attempt: attempt[0])[1]
         reasons = ["it came closest to being safe on the training rows"]
@@ -101,6 +105,13 @@ class Search:
             failure for _, other, failure in self._too_bold if failure and other is not closest
         ]
         yield replace(closest, reason=", and ".join(reasons))
+
+    def _while_time_lasts(self, choices: Sequence[Choice]) -> Iterator[Choice]:
+        for choice in choices:
+            if not self._too_bold or stopping.clock().remaining():
+                yield self._with_reason(choice)
+            else:
+                stopping.clock().cut_short()
 
     def _with_reason(self, choice: Choice) -> Choice:
         reasons = [
@@ -112,6 +123,7 @@ class Search:
     def accepts(self, choice: Choice, driver: Driver) -> bool:
         if self._takes_any or driver.pilot().best_score >= _SAFE_ENOUGH:
             return True
+        self.outcomes[choice.name] = driver.outcomes
         self._too_bold.append((driver.pilot().best_score, choice, _solver_failure(choice, driver)))
         return False
 
@@ -123,7 +135,7 @@ def _solver_failure(choice: Choice, driver: Driver) -> str:
 
 
 def _ranked_choices(
-    training: Training, settings: Settings, progress: Progress, compare: bool
+    training: Training, settings: Settings, progress: Progress, compare: bool, outcomes: _Pilots
 ) -> list[Choice]:
     """The families to try, best first. ``compare`` allows pilot solves to decide between them."""
     risks, directions = training.risks(), degrees_of_freedom(training.problem)
@@ -152,7 +164,10 @@ def _ranked_choices(
                         contested and choice is _ELLIPSOID and kind == ProblemClass(True, "conic")
                     )
                     return [_CVAR, _ELLIPSOID] if swap else [first, second]
-                objective = driver.pilot().objective_at(score)
+                objective, outcomes[choice.name] = (
+                    driver.pilot().objective_at(score),
+                    driver.outcomes,
+                )
                 failures.append(_solver_failure(choice, driver) if objective is None else "")
         except UNSUITABLE:
             return [first, second]

@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 
-from pyomo_solpath.errors import (
-    DataError,
-)
+from pyomo_solpath.errors import DataError
+from pyomo_solpath.modeling.stack import largest_of_each
 from pyomo_solpath.path.candidates import Path
 from pyomo_solpath.results.explanations import explain_failure
 from pyomo_solpath.results.result import CandidateStatistics, ConstraintResult, Result
@@ -16,7 +16,7 @@ from pyomo_solpath.sampling.evaluation import Evaluator
 from pyomo_solpath.validators.base import NONE
 from pyomo_solpath.validators.bootstrap import FEW_ROWS, rows_above_least
 from pyomo_solpath.validators.evidence import Evidence
-from pyomo_solpath.validators.selection import CandidateTests, Criterion
+from pyomo_solpath.validators.selection import CandidateTests, Criterion, Pool
 
 _CACHED_CELLS = 25_000_000
 """Holds the copies of held-out rows to 200 MB."""
@@ -32,9 +32,13 @@ class HoldoutValidation:
         criterion.require_rows(len(rows), f"there are {len(rows)}")
         assert path.context.table is not None
         self.context, self.table = path.context, path.context.table
-        self.tests = CandidateTests(criterion, self._evidence_of, len(path), max(len(rows), 1))
+        pooled = self.context.stack.pooled
+        pool = Pool(pooled, self._pooled_evidence) if pooled.any() else None
+        self.tests = CandidateTests(
+            criterion, self._evidence_of, len(path), max(len(rows), 1), pool
+        )
         self._samples: dict[bytes, np.ndarray] = {}
-        self._cells_left = 0
+        self._cells_left = 0 if pool is None else _CACHED_CELLS
         self._first_with: dict[int, int] = {}
 
     def _held_out(self, columns: np.ndarray, part: slice) -> np.ndarray:
@@ -61,6 +65,35 @@ class HoldoutValidation:
             return measure(self._held_out(evaluator.columns, part))
 
         return Evidence(claim, losses, len(self.rows), len(candidates), *ends)
+
+    @functools.cached_property
+    def _ends(self) -> np.ndarray:
+        """The least and the greatest held-out value in each column."""
+        columns = self.context.stack.columns
+        step = max(1, _CACHED_CELLS // len(columns))
+        blocks = (
+            self._held_out(columns, slice(i, i + step)) for i in range(0, len(self.rows), step)
+        )
+        lows, highs = zip(*((block.min(axis=0), block.max(axis=0)) for block in blocks))
+        return np.array([np.min(lows, axis=0), np.max(highs, axis=0)])
+
+    def _pooled_evidence(self, j: int) -> tuple[Evidence, np.ndarray]:
+        """A last column without violations stands for the events that no held-out row breaks."""
+        stack = self.context.stack
+        at = stack.at(self.path[j].solution)
+        events, starts, inequalities = at.in_doubt(at.room(self._ends))
+        columns = np.full(len(stack.pooled), len(events))
+        columns[events] = np.arange(len(events))
+
+        def losses(part: slice) -> np.ndarray:
+            samples = self._held_out(stack.columns, part)
+            broken = np.zeros((len(samples), len(events) + 1), dtype=bool)
+            with np.errstate(all="ignore"):
+                broken[:, :-1] = largest_of_each(~inequalities.holds(samples), starts)
+            return broken
+
+        claim = self.criterion.claims[int(stack.pooled.argmax())]
+        return Evidence(claim, losses, len(self.rows), len(events) + 1), columns[stack.pooled]
 
     def _examine(self, candidates: Iterable[int]) -> None:
         """Many values of s can share one solution, which is then evaluated once."""
@@ -143,44 +176,40 @@ class HoldoutValidation:
                             "asymptotic guarantee."
                         )
 
-    def _natural(self, k: int, candidates: Sequence[int], losses: np.ndarray) -> np.ndarray:
-        """From losses to the user's terms: a risk, or the mean of the uncertain side."""
-        evaluator = self.context.evaluators[k]
-        if evaluator.is_chance or not len(candidates):
-            return losses
-        return evaluator.limits(self._solutions(evaluator, candidates)) + evaluator.sign * losses
+    def _in_user_terms(self, candidates: list[int], *losses: np.ndarray) -> np.ndarray:
+        """Claims × (each of ``losses``, then the limit) × candidates, as risks or as means."""
+        table = np.stack(np.broadcast_arrays(*losses, self.tests.limits[:, None]), axis=1)
+        for k, evaluator in enumerate(self.context.evaluators):
+            if not evaluator.is_chance and candidates:
+                sides = evaluator.limits(self._solutions(evaluator, candidates))
+                table[k] = sides + evaluator.sign * table[k]
+        return table
 
     def _statistics(self) -> CandidateStatistics:
         tests, seen = self.tests, np.flatnonzero(self.tests.examined).tolist()
         table = np.full((len(self.criterion.claims), 3, len(self.path)), np.nan)
-        for k, claim in enumerate(self.criterion.claims):
-            rows = [
-                tests.estimates[k, seen],
-                tests.bounds[k, seen],
-                np.full(len(seen), claim.limit),
-            ]
-            table[k][:, seen] = self._natural(k, seen, np.array(rows))
+        table[:, :, seen] = self._in_user_terms(
+            seen, tests.estimates[:, seen], tests.bounds[:, seen]
+        )
         names = [claim.name for claim in self.criterion.claims]
         return CandidateStatistics(dict(zip(names, table)), tests.tested, tests.passed)
 
     def _constraints(self, j: int) -> dict[str, ConstraintResult]:
-        found = {}
-        for k, (claim, holds) in enumerate(zip(self.criterion.claims, self.tests.holds(j))):
-            test_bound = self.tests.bounds[k, j]
+        criterion, tested = self.criterion, self.tests.bounds[:, [j]]
+        valid = np.full(tested.shape, np.nan) if criterion.guarantee == NONE else tested
+        if not criterion.validator.simultaneous:
             # Choosing the boldest passing candidate biases its own bound, but not the limit.
-            valid = (
-                test_bound
-                if self.criterion.validator.simultaneous
-                else max(test_bound, claim.limit)
-            )
-            if self.criterion.guarantee == NONE:
-                valid = np.nan
-            losses = np.array([[self.tests.estimates[k, j]], [valid], [test_bound], [claim.limit]])
-            estimate, bound, tested, limit = self._natural(k, [j], losses)[:, 0].tolist()
-            kind = "chance" if claim.is_chance else "expectation"
-            sense = "<=" if self.context.evaluators[k].sign > 0 else ">="
-            found[claim.name] = ConstraintResult(
-                claim.name, kind, sense, estimate, bound, tested, limit, bool(holds)
+            valid = np.maximum(valid, self.tests.limits[:, None])
+        numbers = self._in_user_terms([j], self.tests.estimates[:, [j]], valid, tested)[:, :, 0]
+        found = {}
+        for event, own, holds in zip(
+            self.context.evaluators, numbers.tolist(), self.tests.holds(j).tolist()
+        ):
+            kind = "chance" if event.is_chance else "expectation"
+            sense = "<=" if event.sign > 0 else ">="
+            estimate, bound, test_bound, limit = own
+            found[event.name] = ConstraintResult(
+                event.name, kind, sense, estimate, bound, test_bound, limit, holds
             )
         for name in self.context.certain:
             if name not in found and name.partition("[")[0] not in found:

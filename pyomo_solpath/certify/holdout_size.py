@@ -35,7 +35,7 @@ def degrees_of_freedom(problem: Problem) -> int:
 
 def best_size(problem: Problem, n: int, criterion: Criterion, fits_tail: bool) -> int:
     """Weigh the objective lost to the validator's margin against that lost to a noisy path."""
-    fewest = max(criterion.neediest()[0], 1)
+    fewest = max(criterion.neediest[0], 1)
     most = max(fewest, n - max(FEWEST_TRAINING_ROWS, min(n // 5, _AMPLE_TRAINING_ROWS)))
     sizes = np.unique(np.linspace(fewest, most, _SIZES_COMPARED).round().astype(int))
     risks = [claim.limit for claim in criterion.claims]

@@ -13,13 +13,10 @@ from pyomo_solpath.certify import automatic
 from pyomo_solpath.certify.automatic import Choice
 from pyomo_solpath.errors import OptionError, SolpathError
 from pyomo_solpath.modeling.problem import Problem
-from pyomo_solpath.path.driver import Driver, driving
+from pyomo_solpath.path.driver import Driver, driving, for_automatic_mesh
 from pyomo_solpath.reformulations.framework.family import family_class, make_family, option_names
 from pyomo_solpath.reformulations.framework.training import Training
-from pyomo_solpath.reformulations.framework.transformation import (
-    Settings,
-    check_kinds,
-)
+from pyomo_solpath.reformulations.framework.writer import Settings, check_kinds
 from pyomo_solpath.solvers.choice import resolve
 
 AUTO = "auto"
@@ -34,7 +31,13 @@ class Plan:
 
     @staticmethod
     def read(
-        method: Any, options: Any, mesh: Any, solver: Any, solver_options: Any, size_limit: Any
+        method: Any,
+        options: Any,
+        mesh: Any,
+        solver: Any,
+        solver_options: Any,
+        size_limit: Any,
+        writes_lazily: bool = True,
     ) -> Plan:
         options = checks.options(options, "method_options")
         size_limit = options.pop("size_limit", size_limit)
@@ -60,7 +63,7 @@ class Plan:
                 )
         solver = None if solver is None else resolve(solver)
         solver_options = checks.options(solver_options, "solver_options")
-        return Plan(entries, Settings(size_limit, solver, solver_options))
+        return Plan(entries, Settings(size_limit, solver, solver_options, writes_lazily))
 
     def fits_tail(self, problem: Problem) -> bool:
         named = [family_class(choice.name) for choice, _ in self.entries if choice.name != AUTO]
@@ -76,23 +79,28 @@ class Plan:
     ) -> Iterator[tuple[Driver, Choice]]:
         """A Driver with its path planned. The model is reformulated inside the block only."""
         wanted, mesh = entry
+        settings = (
+            self.settings if mesh is not None else for_automatic_mesh(self.settings, training)
+        )
         search = automatic.Search([wanted])
         if wanted.name == AUTO:
-            search = automatic.Search.of(training, self.settings, progress, compare=mesh is None)
+            search = automatic.Search.of(training, settings, progress, compare=mesh is None)
         errors: list[SolpathError] = []
         for choice in search:
             with contextlib.ExitStack() as stack:
                 family = make_family(choice.name, choice.options)
                 try:
                     points = _points(family, training, mesh)
-                    driver = stack.enter_context(driving(family, training, self.settings, progress))
+                    driver = stack.enter_context(driving(family, training, settings, progress))
+                    driver.outcomes.update(search.outcomes.get(choice.name, {}))
+                    is_accepted = mesh is not None or search.accepts(choice, driver)
                 except automatic.UNSUITABLE as error:
                     errors.append(error)
                     # A given mesh means something else to another family.
                     if mesh is not None and isinstance(error, OptionError):
                         raise
                     continue
-                if mesh is not None or search.accepts(choice, driver):
+                if is_accepted:
                     driver.plan(points)
                     yield driver, choice
                     return

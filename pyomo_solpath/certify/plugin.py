@@ -23,6 +23,7 @@ _CONDITIONS = {
     Status.OPTIMAL: TerminationCondition.optimal,
     Status.LOCALLY_OPTIMAL: TerminationCondition.locallyOptimal,
     Status.FEASIBLE: TerminationCondition.feasible,
+    Status.INTERPOLATED: TerminationCondition.feasible,
     Status.TIME_LIMIT: TerminationCondition.feasible,
 }
 

@@ -15,7 +15,8 @@ from pyomo_solpath.certify.pipeline import (
     verdicts,
 )
 from pyomo_solpath.certify.plan import AUTO, Plan
-from pyomo_solpath.reformulations.framework.transformation import SIZE_LIMIT, read_untransformed
+from pyomo_solpath.reformulations.framework.transformation import read_untransformed
+from pyomo_solpath.reformulations.framework.writer import SIZE_LIMIT
 from pyomo_solpath.results.result import Result, describe
 
 
@@ -63,7 +64,9 @@ def solve(
     checks.one_of(if_uncertified, IF_UNCERTIFIED, "if_uncertified")
     if executor is not None:
         executors.worker_count(executor)
-    plan = Plan.read(method, method_options, mesh, solver, solver_options, size_limit)
+    plan = Plan.read(
+        method, method_options, mesh, solver, solver_options, size_limit, executor is None
+    )
     problem = read_untransformed(model)
     criterion = make_criterion(problem.events, validator, confidence, seed, len(plan.entries))
     split = split_rows(problem, holdout, criterion, plan.fits_tail(problem))

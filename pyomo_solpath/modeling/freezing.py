@@ -1,4 +1,4 @@
-"""Copies an event out of Pyomo, into arrays and tapes that NumPy evaluates."""
+"""Copies an inequality out of Pyomo, into arrays and tapes that NumPy evaluates."""
 
 from __future__ import annotations
 
@@ -8,49 +8,51 @@ from typing import Any
 import numpy as np
 
 from pyomo_solpath.modeling.affine import NotAffine, split
+from pyomo_solpath.modeling.bilinear import ABSENT, bilinear_terms
 from pyomo_solpath.modeling.functions import Functions
-from pyomo_solpath.modeling.problem import Event
 from pyomo_solpath.modeling.tape import Tape
 from pyomo_solpath.modeling.uncertain import Columns
 from pyomo_solpath.modeling.walk import Expr, uncertain_in
-from pyomo_solpath.sampling.evaluation import Evaluator, Inequality
+from pyomo_solpath.sampling.evaluation import Inequality
+
+_Coefficients = tuple[list[int], Functions] | None
+"""The columns that an affine inequality reads; and its a(x) for each, and then its b(x)."""
 
 
-def freeze(
-    event: Event, inputs: Mapping[int, int], column_of: Columns, typical: np.ndarray
-) -> Evaluator:
-    """``inputs`` maps the id of a variable to its position among a candidate's values."""
-    local = {id(variable): j for j, variable in enumerate(event.variables)}
-    return Evaluator(
-        name=event.name,
-        inequalities=[_inequality(g, event, local, column_of) for g in event.inequalities],
-        positions=np.array([inputs[id(v)] for v in event.variables], dtype=np.intp),
-        columns=event.columns,
-        risk=event.risk,
-        is_chance=event.is_chance,
-        sign=event.sign,
-        bounds=event.bounds,
-        limit_position=event.limit_position,
-        limit=Tape([event.limit], local),
-        typical=typical,
+def freeze(g: Expr, inputs: Mapping[int, int], among: np.ndarray, column_of: Columns) -> Inequality:
+    """``inputs`` numbers the variables of g's event, and ``among`` lists its columns."""
+    formula: Any
+    columns, formula = (
+        _bilinear(g, inputs, column_of) or _affine(g, inputs, column_of) or ([], None)
     )
+    affine = formula is not None
+    if not affine:
+        columns = list(column_of.of(uncertain_in([g])))
+        formula = Tape([g], inputs, lambda xi: int(np.searchsorted(among, column_of(xi))))
+    whole = len(columns) == len(among)
+    return Inequality(formula, affine, slice(None) if whole else np.searchsorted(among, columns))
 
 
-def _inequality(g: Expr, event: Event, inputs: Mapping[int, int], column_of: Columns) -> Inequality:
+def _bilinear(g: Expr, inputs: Mapping[int, int], column_of: Columns) -> _Coefficients:
+    terms = bilinear_terms(g, inputs, column_of)
+    if terms is None:
+        return None
+    columns = sorted({column for _, column, _ in terms} - {ABSENT})
+    number = {column: k for k, column in enumerate([*columns, ABSENT])}
+    terms.append((0.0, ABSENT, ABSENT))
+    terms.sort(key=lambda term: number[term[1]])
+    weights, owners, variables = zip(*terms)
+    arrays = np.array([number[c] for c in owners]), np.array(weights), np.array(variables)
+    return columns, Functions.linear(*arrays)
+
+
+def _affine(g: Expr, inputs: Mapping[int, int], column_of: Columns) -> _Coefficients:
     try:
         parts = split(g, column_of)
-        affine = not parts.maxima
     except NotAffine:
-        affine = False
-    formula: Any
-    if affine:
-        columns = sorted(parts.coefficients)
-        terms = [*map(parts.coefficients.get, columns), parts.constant]
-        formula = Functions.of([(term, 0) for term in terms], inputs)
-    else:
-        columns = list(column_of.of(uncertain_in([g])))
-        formula = Tape([g], inputs, lambda xi: int(np.searchsorted(event.columns, column_of(xi))))
-    whole = len(columns) == len(event.columns)
-    return Inequality(
-        formula, affine, slice(None) if whole else np.searchsorted(event.columns, columns)
-    )
+        return None
+    if parts.maxima:
+        return None
+    columns = sorted(parts.coefficients)
+    terms = [*map(parts.coefficients.get, columns), parts.constant]
+    return columns, Functions.of([(term, 0) for term in terms], inputs)

@@ -54,13 +54,19 @@ class Functions:
         return Functions(np.array(starts, np.intp), weights.copy(), *factors, reader.nonlinear)
 
     @staticmethod
+    def linear(owners: np.ndarray, weights: np.ndarray, variables: np.ndarray) -> Functions:
+        """From terms in the order of their functions. A variable of -1 makes a constant term."""
+        starts = np.searchsorted(owners, np.arange(owners[-1] + 1))
+        return Functions(starts, weights, variables, np.full(len(weights), _ONE), [])
+
+    @staticmethod
     def stack(parts: Sequence[tuple[Functions, np.ndarray]]) -> Functions:
         """One after another. Each comes with the new positions of its variables."""
         nonlinear: list[tuple[Tape, np.ndarray]] = []
         pieces, count = [], 0
         for part, positions in parts:
-            own = -2 - len(nonlinear) - np.arange(len(part.nonlinear))
-            moved = np.concatenate([positions, own[::-1], [_ONE]]).astype(np.intp)
+            own = range(-1 - len(nonlinear) - len(part.nonlinear), -1 - len(nonlinear))
+            moved = np.concatenate([positions, [*own, _ONE]])
             pieces.append(
                 (part.starts + count, part.weights, moved[part.first], moved[part.second])
             )
@@ -82,6 +88,11 @@ class Functions:
     @functools.cached_property
     def is_linear(self) -> bool:
         return not self.nonlinear and bool((self.second == _ONE).all())
+
+    @property
+    def curved(self) -> np.ndarray:
+        """The functions that are not linear, with repeats."""
+        return self.owners[(self.first < _ONE) | (self.second != _ONE)]
 
     @functools.cached_property
     def _large(self) -> np.ndarray | None:

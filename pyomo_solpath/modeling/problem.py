@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import contextlib
+import functools
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -14,18 +15,20 @@ from pyomo.core.base.block import BlockData
 from pyomo.core.base.component import ActiveComponent
 from pyomo.core.expr.numvalue import is_potentially_variable
 
-from pyomo_solpath._util import checks
+from pyomo_solpath._util import checks, stopping
 from pyomo_solpath.errors import ModelError
 from pyomo_solpath.modeling.declared import (
     DeclaredData,
     ExpectationConstraint,
     JointChanceConstraint,
 )
+from pyomo_solpath.modeling.freezing import freeze
 from pyomo_solpath.modeling.ordinary import Ordinary
 from pyomo_solpath.modeling.pyomo_bases import KERNEL_REFUSAL
 from pyomo_solpath.modeling.tape import Tape, value_of
 from pyomo_solpath.modeling.uncertain import Columns, UncertainParam, UncertainParamData
-from pyomo_solpath.modeling.walk import Expr, uncertain_in, variables_in
+from pyomo_solpath.modeling.walk import Expr, is_uncertain, leaves, uncertain_in
+from pyomo_solpath.sampling.evaluation import Evaluator, Inequality
 from pyomo_solpath.sampling.table import SampleTable
 
 _UNDERSTOOD = {pyo.Block, pyo.Constraint, pyo.Objective, pyo.Suffix, pyo.SOSConstraint}
@@ -50,16 +53,19 @@ class Event:
     entries: list[UncertainParamData] = field(init=False)
     variables: list[Any] = field(init=False)
     columns: np.ndarray = field(init=False)
+    frozen: list[Inequality] = field(init=False)
+    """The inequalities for NumPy, with the Params as they are now."""
 
     def __post_init__(self) -> None:
-        self.entries = uncertain_in(self.inequalities)
-        self.variables = variables_in(self.inequalities)
+        found = leaves(*self.inequalities)
+        self.entries = [leaf for leaf in found if isinstance(leaf, UncertainParamData)]
+        self.variables = [leaf for leaf in found if leaf.is_variable_type()]
 
     @property
     def is_chance(self) -> bool:
         return self.probability is not None
 
-    @property
+    @functools.cached_property
     def risk(self) -> float:
         """The allowed probability of violation; 0 for an expectation."""
         return 0.0 if self.probability is None else checks.complement(self.probability)
@@ -74,6 +80,22 @@ class Event:
         low, high = self.bounds
         limit = float(Tape([self.limit], {})(None)[0])
         return (limit - low if self.sign > 0 else high - limit) / (high - low)
+
+    def evaluator(self, inputs: Mapping[int, int], typical: np.ndarray) -> Evaluator:
+        """``inputs`` maps the id of a variable to its position among a candidate's values."""
+        return Evaluator(
+            name=self.name,
+            inequalities=self.frozen,
+            positions=np.array([inputs[id(v)] for v in self.variables], dtype=np.intp),
+            columns=self.columns,
+            risk=self.risk,
+            is_chance=self.is_chance,
+            sign=self.sign,
+            bounds=self.bounds,
+            limit_position=self.limit_position,
+            limit=Tape([self.limit], {id(v): j for j, v in enumerate(self.variables)}),
+            typical=typical,
+        )
 
 
 class Problem:
@@ -100,7 +122,14 @@ class Problem:
         self.params = self._find_params()
         self.column_of = Columns(self.params)
         for event in self.events:
-            event.columns = self.column_of.of(event.entries)
+            self._complete(event)
+
+    def _complete(self, event: Event) -> Event:
+        stopping.check()
+        event.columns = self.column_of.of(event.entries)
+        local = {id(variable): j for j, variable in enumerate(event.variables)}
+        event.frozen = [freeze(g, local, event.columns, self.column_of) for g in event.inequalities]
+        return event
 
     @property
     def columns(self) -> np.ndarray:
@@ -109,9 +138,7 @@ class Problem:
 
     def event_of(self, name: str, expr: Expr) -> Event:
         """An expression that is to be averaged, such as the objective, in the form of an event."""
-        event = Event(name, [expr])
-        event.columns = self.column_of.of(event.entries)
-        return event
+        return self._complete(Event(name, [expr]))
 
     def _read(self, component: Any, entries: list[Any]) -> None:
         if isinstance(component, ExpectationConstraint):
@@ -152,7 +179,7 @@ class Problem:
     def _uncertain_sides(self, entry: Any) -> list[tuple[Expr, Expr]]:
         pairs = []
         for smaller, larger in sides(entry.relation):
-            if uncertain_in([smaller, larger]):
+            if is_uncertain(smaller, larger):
                 pairs.append((smaller, larger))
             else:
                 self.certain.append((entry.name, smaller - larger))

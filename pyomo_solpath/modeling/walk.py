@@ -39,12 +39,30 @@ def nodes(*roots: Expr) -> Iterator[Expr]:
             stack.extend(node.args[::-1])
 
 
+def leaves(*roots: Expr) -> list[Any]:
+    """Those of ``nodes`` that have no arguments. It is the hot loop of reading a model."""
+    stack, seen, found = list(roots[::-1]), set(), []
+    while stack:
+        node = stack.pop()
+        if node.__class__ not in native_types and id(node) not in seen:
+            seen.add(id(node))
+            if node.is_expression_type():
+                stack += node.args[::-1]
+            else:
+                found.append(node)
+    return found
+
+
+def is_uncertain(*roots: Expr) -> bool:
+    return any(isinstance(node, UncertainParamData) for node in nodes(*roots))
+
+
 def variables_in(roots: Iterable[Expr]) -> list[Any]:
-    return [node for node in nodes(*roots) if node.is_variable_type()]
+    return [leaf for leaf in leaves(*roots) if leaf.is_variable_type()]
 
 
 def uncertain_in(roots: Iterable[Expr]) -> list[UncertainParamData]:
-    return [node for node in nodes(*roots) if isinstance(node, UncertainParamData)]
+    return [leaf for leaf in leaves(*roots) if isinstance(leaf, UncertainParamData)]
 
 
 def fold(

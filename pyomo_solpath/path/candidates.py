@@ -13,6 +13,7 @@ from pyomo_solpath._util.lazy import pandas
 from pyomo_solpath._util.old_pickles import renamed
 from pyomo_solpath.errors import ModelError, SolpathError
 from pyomo_solpath.modeling.problem import imported_suffixes
+from pyomo_solpath.modeling.stack import AffineStack
 from pyomo_solpath.modeling.tape import Tape
 from pyomo_solpath.modeling.walk import variables_in
 from pyomo_solpath.path.fingerprint import Fingerprint, fingerprint
@@ -186,8 +187,13 @@ class Context:
             self.stored_fingerprint = fingerprint(self.live.training, self.table)
         return self.stored_fingerprint
 
+    @functools.cached_property
+    def stack(self) -> AffineStack:
+        return AffineStack(self.evaluators)
+
     def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "stored_fingerprint": self.fingerprint, "live": None}
+        state = {name: item for name, item in vars(self).items() if name != "stack"}
+        return {**state, "stored_fingerprint": self.fingerprint, "live": None}
 
 
 class Path(Sequence[Candidate]):

@@ -27,16 +27,24 @@ class Effort:
     bisections: int
     depth: int
     """How often one interval may be halved."""
-    visits_every_knot: bool
+    visits_every_knot: bool = False
+    interpolates: bool = False
+    """Whether the added points are made from their neighbours, and not solved."""
 
 
 THOROUGH = Effort(points=120, extensions=16, bisections=24, depth=10, visits_every_knot=True)
-SPARING = Effort(points=24, extensions=7, bisections=10, depth=6, visits_every_knot=False)
+SPARING = Effort(points=24, extensions=7, bisections=10, depth=6)
 """For slow solves. With 120 points, the mesh costs far less than the test's margin does."""
+FRUGAL = Effort(points=60, extensions=7, bisections=10, depth=6, interpolates=True)
+"""For large models, which get about six solves."""
+_SOLVED_BISECTIONS = 2
+"""Between two solutions, a chord is nearly as good as a solve. Integers get twice as many."""
+_SAFEST_NEEDED = 5.0
+"""A score at which a first test all but never fails, even if the score is a little off."""
 
 
-@dataclass(frozen=True)
-class _Probe:
+@dataclass(frozen=True, eq=False)
+class Probe:
     knot: float
     outcome: Outcome
     score: float
@@ -58,22 +66,29 @@ class Pilot:
         solve: Callable[[float], Outcome],
         score_of: Callable[[np.ndarray], float],
         effort: Effort,
+        is_integer: bool = False,
     ) -> None:
         self.range, self._solve, self._score_of, self.effort = s_range, solve, score_of, effort
-        self.probes: dict[float, _Probe] = {}
+        self.probes: dict[float, Probe] = {}
         knots = {s_range.snap(min(max(k, s_range.lower), s_range.upper)) for k in s_range.knots}
         self.span = max(knots) - min(knots) or 1.0
-        for knot in sorted(knots, key=self._boldness):
-            if self._visit(knot).score < CLEARLY_BOLD and not effort.visits_every_knot:
+        ordered = sorted(knots, key=self._boldness)
+        start = max(len(ordered) // 2 - 1, 0) if effort.interpolates else 0
+        for knot in ordered[start::-1]:
+            if self._visit(knot).score >= _SAFEST_NEEDED:
                 break
+        for before, knot in itertools.pairwise(ordered[start:]):
+            if self.probes[before].score < CLEARLY_BOLD and not effort.visits_every_knot:
+                break
+            self._visit(knot)
         self._extend(safer=True)
         self._extend(safer=False)
-        self._bisect()
+        self._bisect(_SOLVED_BISECTIONS * (1 + is_integer) if effort.interpolates else math.inf)
 
     def _boldness(self, knot: float) -> float:
         return -self.range.direction * knot
 
-    def _visit(self, knot: float, depth: int = 0) -> _Probe:
+    def _visit(self, knot: float, depth: int = 0) -> Probe:
         outcome = self._solve(knot)
         if outcome.values is not None:
             score = self._score_of(outcome.values)
@@ -81,20 +96,20 @@ class Pilot:
             score = {Status.INFEASIBLE: CERTAIN, Status.UNBOUNDED: -CERTAIN}.get(
                 outcome.status, math.nan
             )
-        probe = self.probes[knot] = _Probe(knot, outcome, score, depth)
+        probe = self.probes[knot] = Probe(knot, outcome, score, depth)
         return probe
 
-    def _informative(self) -> list[_Probe]:
+    def _informative(self) -> list[Probe]:
         """The probes that did not fail, safest first."""
         probes = (probe for probe in self.probes.values() if not math.isnan(probe.score))
         return sorted(probes, key=lambda probe: self._boldness(probe.knot))
 
-    def solved(self) -> list[_Probe]:
+    def solved(self) -> list[Probe]:
         return [probe for probe in self._informative() if probe.outcome.values is not None]
 
     def _extend(self, safer: bool) -> None:
         outward = self.range.direction * (1 if safer else -1)
-        added: list[_Probe] = []
+        added: list[Probe] = []
         while len(added) < self.effort.extensions and (probes := self._informative()):
             edge = probes[0 if safer else -1]
             if edge.score >= CLEARLY_SAFE if safer else edge.score <= CLEARLY_BOLD:
@@ -118,7 +133,7 @@ class Pilot:
             return self.range.snap(min(max(further, self.range.lower), self.range.upper))
         return self.range.snap(end + outward * max(3 * past, self.range.margin_step / 8))
 
-    def _intervals(self) -> list[tuple[_Probe, _Probe, float]]:
+    def _intervals(self) -> list[tuple[Probe, Probe, float]]:
         """Neighbours between which the solution changes, and the odds that the best lies there."""
         probes = self._informative()
         return [
@@ -127,7 +142,7 @@ class Pilot:
             if not _same(safe, bold)
         ]
 
-    def _bisect(self) -> None:
+    def _bisect(self, between_solutions: float) -> None:
         for _ in range(self.effort.bisections):
             options = []
             for safe, bold, odds in self._intervals():
@@ -136,26 +151,34 @@ class Pilot:
                 plunges = depth > 3 and 0 in (safe.knot, bold.knot)
                 middle = self.range.snap((safe.knot + bold.knot) / (8 if plunges else 2))
                 depth -= plunges
+                is_chord = safe.outcome.values is not None and bold.outcome.values is not None
                 if (
-                    odds > _HEAVY_INTERVAL
+                    (between_solutions > 0 or not is_chord)
+                    and odds > _HEAVY_INTERVAL
                     and depth <= self.effort.depth
                     and middle not in self.probes
                 ):
-                    options.append((odds, middle, depth))
+                    options.append((odds, middle, depth, is_chord))
             if not options:
                 return
-            self._visit(*max(options)[1:])
+            _, middle, depth, is_chord = max(options)
+            between_solutions -= is_chord
+            self._visit(middle, depth)
 
-    def knots(self, share: float = 1.0) -> list[float]:
-        """The pilot's values of s, with more between them in proportion to the odds."""
-        knots, intervals = set(self.probes), self._intervals()
+    def knots(self, share: float = 1.0) -> dict[float, tuple[Probe, Probe] | None]:
+        """The pilot's values of s, with more between them in proportion to the odds.
+
+        Each of the latter comes with the probes on its safe and its bold side.
+        """
+        knots: dict[float, tuple[Probe, Probe] | None] = {}
+        intervals = self._intervals()
         for safe, bold, odds in intervals:
             count = round(self.effort.points * share * (0.75 * odds + 0.25 / len(intervals)))
             # An interval that stayed heavy through every halving holds a jump, not a slope.
             count = min(count, 4 ** (self.effort.depth - max(safe.depth, bold.depth)) - 1)
             between = np.linspace(safe.knot, bold.knot, count + 2)[1:-1]
-            knots.update(map(self.range.snap, between.tolist()))
-        return sorted(knots)
+            knots.update(dict.fromkeys(map(self.range.snap, between.tolist()), (safe, bold)))
+        return knots | dict.fromkeys(self.probes)
 
     @property
     def best_score(self) -> float:
@@ -178,7 +201,7 @@ class Pilot:
         return float(np.interp(score, scores, [p.outcome.objective or 0.0 for p in solved[::-1]]))
 
 
-def _same(first: _Probe, second: _Probe) -> bool:
+def _same(first: Probe, second: Probe) -> bool:
     a, b = first.outcome, second.outcome
     if a.objective is None or b.objective is None:
         return a.objective is b.objective and a.status is b.status

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import functools
 import math
 
 import numpy as np
 
 from pyomo_solpath._util.lazy import special
+from pyomo_solpath.modeling.stack import largest_of_each
 from pyomo_solpath.reformulations.framework.training import Training
 from pyomo_solpath.reformulations.terms.scales import normal_quantile, quantile_error
 
@@ -14,6 +16,10 @@ CERTAIN = 60.0
 """Stands for an infinite score, which could not be interpolated."""
 _MOST_ROWS = 20_000
 """Enough to place a mesh, at a cost that does not grow with the data."""
+_SHORTLIST, _MOST_CELLS = 5, 10_000_000
+"""The rough score seldom misplaces the worst event by more. It reads up to 80 MB of values."""
+_RANGE_IN_DEVIATIONS = 6
+"""That of a few hundred normal samples."""
 _TYPICAL_CRITICAL_VALUE = 1.645
 """That of 95% confidence. A path is traced before its confidence is known."""
 
@@ -33,7 +39,8 @@ class PassingScore:
 
     def __call__(self, solution: np.ndarray) -> float:
         scores = [CERTAIN]
-        for k, evaluator in enumerate(self.training.evaluators):
+        for k in self._shortlist(solution):
+            evaluator = self.training.evaluators[k]
             if not len(evaluator.positions):
                 continue
             g = self.training.values_at(k, solution, _MOST_ROWS)
@@ -53,6 +60,32 @@ class PassingScore:
             margin = clearance * math.sqrt(self.held_out) - _TYPICAL_CRITICAL_VALUE
             scores.append(margin / math.sqrt(1 + self.held_out / self.n))
         return max(min(scores), -CERTAIN)
+
+    def _shortlist(self, solution: np.ndarray) -> list[int]:
+        """The events that may have the lowest score. A rough score picks among the pooled."""
+        stack = self.training.stack
+        others = np.flatnonzero(~stack.pooled).tolist()
+        if stack.pooled.sum() <= _SHORTLIST:
+            return list(range(len(stack.pooled)))
+        data, risks, ends = self._pooled_data
+        at = stack.at(solution)
+        room, rough = at.room(ends), np.full(len(risks), np.inf)
+        np.fmin.at(rough, stack.event, CERTAIN + np.maximum(room, 0))
+        events, starts, inequalities = at.in_doubt(room)
+        step = max(1, _MOST_CELLS // max(len(inequalities.b), 1))
+        with np.errstate(all="ignore"):
+            g = largest_of_each(inequalities.excess(data[:step]), starts)
+            shares = ((~(g <= 0)).sum(axis=0) + 0.5) / (len(g) + 1)
+            beyond = np.fmax(-g.max(axis=0) / np.ptp(g, axis=0), 0) * _RANGE_IN_DEVIATIONS
+        rough[events] = special.ndtri(risks[events]) - special.ndtri(shares) + beyond
+        rough[others] = np.inf
+        return [*others, *np.argsort(rough, kind="stable")[:_SHORTLIST].tolist()]
+
+    @functools.cached_property
+    def _pooled_data(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        data = self.training.data(self.training.stack.columns)[:_MOST_ROWS]
+        risks = np.array([event.risk for event in self.training.events])
+        return data, risks, np.array([data.min(axis=0), data.max(axis=0)])
 
     def _quantile(self, g: np.ndarray, hidden: float, trust: float) -> float:
         """The normal quantile of the share of rows that hold, made continuous in g."""

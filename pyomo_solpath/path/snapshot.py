@@ -18,7 +18,7 @@ from pyomo_solpath.modeling.uncertain import UncertainParam
 from pyomo_solpath.modeling.walk import is_plain
 from pyomo_solpath.reformulations.framework.parameter import Point, parts_of
 from pyomo_solpath.reformulations.framework.training import Training
-from pyomo_solpath.reformulations.framework.transformation import Settings
+from pyomo_solpath.reformulations.framework.writer import Settings
 from pyomo_solpath.sampling.samples import Samples
 
 

@@ -11,10 +11,11 @@ from pyomo_solpath._util.progress import Progress
 from pyomo_solpath.errors import ModelError
 from pyomo_solpath.modeling.problem import require_concrete, samples_of
 from pyomo_solpath.path.candidates import Path
-from pyomo_solpath.path.driver import Driver
+from pyomo_solpath.path.driver import Driver, for_automatic_mesh
 from pyomo_solpath.path.snapshot import Snapshot
 from pyomo_solpath.reformulations.framework.record import TransformationRecord
-from pyomo_solpath.reformulations.framework.transformation import Settings, find_block
+from pyomo_solpath.reformulations.framework.transformation import find_block
+from pyomo_solpath.reformulations.framework.writer import Settings
 
 
 def trace(
@@ -49,6 +50,8 @@ def trace(
     points = None if mesh is None else record.s_range.checked(mesh, record.method)
     training = record.training(model, block)
     settings = Settings(solver=solver, solver_options=solver_options)
+    if mesh is None:
+        settings = for_automatic_mesh(settings, training)
     with Progress(progress, f"solpath.{record.method}", "point") as bar:
         driver = Driver(block, training, settings, bar)
         path = driver.plan(points)

@@ -2,7 +2,10 @@ from __future__ import annotations
 
 from typing import Any
 
+import numpy as np
+
 from pyomo_solpath.reformulations.terms import (
+    Event,
     ParameterRange,
     Radii,
     Rows,
@@ -33,6 +36,7 @@ class Box(ScaledFamily):
     takes = ("chance",)
     needs_affine = True
     leans_on_tail = False
+    separates_inequalities = True
 
     def prepare_for(self, training: Training) -> None:
         self.radii = Radii(training)
@@ -44,3 +48,9 @@ class Box(ScaledFamily):
             event.claim(4 * len(g.a))
             spread = norm(block, g.a * deviations(g.data), order=1)
             add_to(block, "safe", Rows(g.data.mean(axis=0) @ g.a + g.b + width * spread <= 0))
+
+    def worst_case(
+        self, training: Training, event: Event, columns: np.ndarray, a: np.ndarray, s: float
+    ) -> np.ndarray:
+        data = training.data(columns)
+        return a @ data.mean(axis=0) + s * self.radii.factor(event) * (abs(a) @ deviations(data))

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from pyomo_solpath.reformulations.terms import (
+    Event,
     ParameterRange,
     Rows,
     ScaledFamily,
@@ -62,3 +63,8 @@ class Cvar(ScaledFamily):
 
     def complete_model(self, written: WrittenModel) -> None:
         calibrate_spreads(written, 1 - self.neutral_tail)
+
+    def worst_case(
+        self, training: Training, event: Event, columns: np.ndarray, a: np.ndarray, s: float
+    ) -> np.ndarray:
+        return training.largest(columns, a)

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from pyomo_solpath.reformulations.terms import (
-    AffineRow,
+    Event,
     OptionError,
     ParameterRange,
     Radii,
@@ -56,6 +56,7 @@ class Ellipsoid(ScaledFamily):
     takes = ("chance",)
     needs_affine = True
     leans_on_tail = False
+    separates_inequalities = True
     pairs_with_expectations = True
 
     def __init__(
@@ -83,9 +84,15 @@ class Ellipsoid(ScaledFamily):
         for g in event.affine():
             width = len(g.a)
             event.claim(width * (min(width, event.n) if self._is_sample() else width))
-            mean, factor = self._moments(g)
+            mean, factor = self._moments(g.columns, g.data)
             spread = norm(block, factor @ g.a)
             add_to(block, "safe", Rows(mean @ g.a + g.b + radius * spread <= 0))
+
+    def worst_case(
+        self, training: Training, event: Event, columns: np.ndarray, a: np.ndarray, s: float
+    ) -> np.ndarray:
+        mean, factor = self._moments(columns, training.data(columns))
+        return a @ mean + s * self.radii.factor(event) * np.linalg.norm(a @ factor.T, axis=1)
 
     def complete_model(self, written: WrittenModel) -> None:
         calibrate_spreads(written, self.radii.quantile)
@@ -93,24 +100,24 @@ class Ellipsoid(ScaledFamily):
     def _is_sample(self) -> bool:
         return isinstance(self.covariance, str) and self.covariance == "sample"
 
-    def _moments(self, g: AffineRow) -> tuple[np.ndarray, np.ndarray]:
-        key = g.columns.tobytes()
+    def _moments(self, columns: np.ndarray, data: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        key = columns.tobytes()
         if key not in self.moments:
             if isinstance(self.mean, str):
-                mean = _MEANS[self.mean](g.data)
+                mean = _MEANS[self.mean](data)
             else:
-                mean = entry_array(self.mean, "mean", (self.width,))[g.columns]
-            self.moments[key] = mean, self._factor(g)
+                mean = entry_array(self.mean, "mean", (self.width,))[columns]
+            self.moments[key] = mean, self._factor(columns, data)
         return self.moments[key]
 
-    def _factor(self, g: AffineRow) -> np.ndarray:
+    def _factor(self, columns: np.ndarray, data: np.ndarray) -> np.ndarray:
         if isinstance(self.covariance, str):
-            return _FACTORS[self.covariance](g.data)
+            return _FACTORS[self.covariance](data)
         if callable(self.covariance):
-            matrix = entry_array(self.covariance(g.data), "covariance", (len(g.a),) * 2)
+            matrix = entry_array(self.covariance(data), "covariance", (len(columns),) * 2)
         else:
             whole = entry_array(self.covariance, "covariance", (self.width,) * 2)
-            matrix = whole[np.ix_(g.columns, g.columns)]
+            matrix = whole[np.ix_(columns, columns)]
         size = np.abs(matrix).max(initial=0.0)
         lowest = np.linalg.eigvalsh(matrix).min(initial=0.0)
         if lowest < -1e-9 * size or np.abs(matrix - matrix.T).max(initial=0.0) > 1e-9 * size:

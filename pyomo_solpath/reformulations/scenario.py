@@ -6,6 +6,7 @@ import numpy as np
 
 from pyomo_solpath.reformulations.terms import (
     COUNT_SLACK,
+    Event,
     Gate,
     ParameterRange,
     Rows,
@@ -31,6 +32,7 @@ class Scenario(ScaledFamily):
 
     name = "scenario"
     takes = ("chance",)
+    separates_inequalities = True
 
     def prepare_for(self, training: Training) -> None:
         n = max(training.n, 1)
@@ -48,3 +50,8 @@ class Scenario(ScaledFamily):
         gate = Gate(s, 1 + np.arange(event.n) * (event.risk / self.least_risk) - COUNT_SLACK)
         for g in event.sampled():
             add_to(block, "safe", Rows(g <= 0, gate))
+
+    def worst_case(
+        self, training: Training, event: Event, columns: np.ndarray, a: np.ndarray, s: float
+    ) -> np.ndarray:
+        return training.largest(columns, a)

@@ -27,6 +27,7 @@ _TROUBLES = (Status.FAILED, Status.TIME_LIMIT)
 _NOT_OPTIMAL = {
     Status.LOCALLY_OPTIMAL: "only locally optimal",
     Status.FEASIBLE: "feasible but not proven optimal at its s",
+    Status.INTERPOLATED: "interpolated between those of two solved values of s",
     Status.TIME_LIMIT: "the best found within the time limit",
 }
 _SERIAL_ROWS, _SERIAL_COLUMNS = 4000, 30

@@ -47,17 +47,25 @@ class Inequality:
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(renamed(state, tape="formula"))
 
-    def at(self, x: np.ndarray) -> _AffineAt | _TapeAt:
+    def at(self, x: np.ndarray) -> AffineAt | _TapeAt:
         """For the candidates in the columns of ``x``."""
-        return _AffineAt(self, x) if self.affine else _TapeAt(self.formula, x)
+        if not self.affine:
+            return _TapeAt(self.formula, x)
+        terms, errors = (_stack(part, x.shape[1:]) for part in self.formula.with_round_off(x))
+        b = np.where(np.isfinite(terms).all(axis=0), terms[-1], np.nan)
+        return AffineAt(self.columns, terms[:-1], errors[:-1], b, errors[-1] - b)
 
 
-class _AffineAt:
-    def __init__(self, inequality: Inequality, x: np.ndarray) -> None:
-        terms, errors = (_stack(part, x.shape[1:]) for part in inequality.formula.with_round_off(x))
-        self.columns, self.a, self.a_errors = inequality.columns, terms[:-1], errors[:-1]
-        self.b = np.where(np.isfinite(terms).all(axis=0), terms[-1], np.nan)
-        self.ceiling = errors[-1] - self.b
+@dataclass(eq=False)
+class AffineAt:
+    """a'ξ + b for each column of a: one inequality at many solutions, or many at one."""
+
+    columns: np.ndarray | slice
+    a: Any
+    a_errors: Any
+    b: np.ndarray
+    ceiling: np.ndarray
+    """The round-off of b, less b."""
 
     def values(self, samples: np.ndarray) -> np.ndarray:
         return samples[:, self.columns] @ self.a + self.b
@@ -166,7 +174,7 @@ class Evaluator:
         """Where ``excess`` is positive or undefined."""
         return functools.partial(_violated, self._at(solutions))
 
-    def _at(self, solutions: np.ndarray) -> list[_AffineAt | _TapeAt]:
+    def _at(self, solutions: np.ndarray) -> list[AffineAt | _TapeAt]:
         with np.errstate(all="ignore"):
             return [inequality.at(solutions) for inequality in self.inequalities]
 
@@ -198,14 +206,14 @@ class Evaluator:
         return undefined
 
 
-def _largest_excess(inequalities: list[_AffineAt | _TapeAt], samples: np.ndarray) -> np.ndarray:
+def _largest_excess(inequalities: list[AffineAt | _TapeAt], samples: np.ndarray) -> np.ndarray:
     with np.errstate(all="ignore"):
         return functools.reduce(
             np.maximum, (inequality.excess(samples) for inequality in inequalities)
         )
 
 
-def _violated(inequalities: list[_AffineAt | _TapeAt], samples: np.ndarray) -> np.ndarray:
+def _violated(inequalities: list[AffineAt | _TapeAt], samples: np.ndarray) -> np.ndarray:
     with np.errstate(all="ignore"):
         return ~functools.reduce(
             np.logical_and, (inequality.holds(samples) for inequality in inequalities)

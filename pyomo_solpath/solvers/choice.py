@@ -27,7 +27,9 @@ from pyomo_solpath.solvers.outcome import ProblemClass, Task
 COMPILED = {Highs.name: Highs, Clarabel.name: Clarabel}
 
 
-def open_backend(task: Task, solver: Any = None, solver_options: Any = None) -> Checked:
+def open_backend(
+    task: Task, solver: Any = None, solver_options: Any = None, gap: float | None = None
+) -> Checked:
     options = checks.options(solver_options, "solver_options")
     if not checks.is_number(options.get("time_limit", 0)):
         raise OptionError(f"Option 'time_limit' cannot be {options['time_limit']!r}. Give seconds.")
@@ -45,6 +47,8 @@ def open_backend(task: Task, solver: Any = None, solver_options: Any = None) -> 
         )
     if isinstance(solver, str):
         assert program is not None
+        if gap is not None and kind.integer:
+            options = {"mip_rel_gap": gap, **options}
         return Checked(COMPILED[solver](program, options), task)
     if program is not None and is_badly_scaled(program):
         return Checked(Rescaled(program, options, solver), task)

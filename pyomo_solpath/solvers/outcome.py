@@ -19,6 +19,7 @@ class Status(str, enum.Enum):
     OPTIMAL = "optimal"
     LOCALLY_OPTIMAL = "locally_optimal"
     FEASIBLE = "feasible"
+    INTERPOLATED = "interpolated"
     INFEASIBLE = "infeasible"
     UNBOUNDED = "unbounded"
     TIME_LIMIT = "time_limit"

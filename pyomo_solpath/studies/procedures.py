@@ -12,7 +12,8 @@ from pyomo_solpath._util import checks
 from pyomo_solpath.certify.plan import Plan
 from pyomo_solpath.errors import OptionError
 from pyomo_solpath.reformulations.framework.family import FAMILIES, Family
-from pyomo_solpath.reformulations.framework.transformation import SIZE_LIMIT, register_family
+from pyomo_solpath.reformulations.framework.transformation import register_family
+from pyomo_solpath.reformulations.framework.writer import SIZE_LIMIT
 from pyomo_solpath.validators.base import VALIDATORS, Validator, make_validator, register_validator
 
 

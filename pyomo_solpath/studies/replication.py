@@ -124,7 +124,7 @@ class _Run:
                 criterion = make_criterion(
                     problem.events, column.validator, confidence, self.seed, shares
                 )
-                criterion.neediest()  # Raises if the validator does not suit a constraint.
+                _ = criterion.neediest  # Raises if the validator does not suit a constraint.
                 assessments[name] = Assessment(criterion, confidence, column.if_uncertified)
         if not assessments:
             return
@@ -159,7 +159,7 @@ def _split(
 ) -> Split:
     """The split for the neediest validator that the rows can satisfy."""
     criteria = (assessment.criterion for assessment in assessments.values())
-    *demanding, easiest = sorted(criteria, key=lambda criterion: -criterion.neediest()[0])
+    *demanding, easiest = sorted(criteria, key=lambda criterion: -criterion.neediest[0])
     for criterion in demanding:
         with contextlib.suppress(TooFewSamplesError):
             return split_rows(problem, holdout, criterion, fits_tail)

@@ -16,6 +16,7 @@ class Auto(Validator):
 
     name = "auto"
     sequential = True
+    pools = True
 
     @staticmethod
     def _for(claim: Claim) -> Validator:

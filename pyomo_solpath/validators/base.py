@@ -26,11 +26,14 @@ class Validator:
         sequential: Whether candidates are tested from safest to boldest, up to the first failure.
         simultaneous: Whether the bounds hold for all candidates at once. Such a validator sees all
             candidates together, and β is divided among the constraints.
+        pools: Whether the bound for a chance constraint follows from one candidate's violations
+            alone, whatever the claim. The columns of an Evidence may then be many constraints.
     """
 
     name: ClassVar[str] = "custom"
     sequential: ClassVar[bool] = False
     simultaneous: ClassVar[bool] = False
+    pools: ClassVar[bool] = False
 
     def upper_bounds(self, evidence: Evidence, beta: float, seed: int) -> np.ndarray:
         """For each candidate, an upper bound on its mean loss at confidence 1 - beta."""

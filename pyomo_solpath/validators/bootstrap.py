@@ -34,6 +34,7 @@ class Bootstrap(Validator):
 
     name = "bootstrap"
     sequential = True
+    pools = True
 
     def guarantee(self, claim: Claim) -> str:
         return ASYMPTOTIC

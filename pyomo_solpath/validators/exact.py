@@ -21,6 +21,7 @@ class Exact(Validator):
 
     name = "exact"
     sequential = True
+    pools = True
 
     def guarantee(self, claim: Claim) -> str:
         return FINITE_SAMPLE
@@ -43,7 +44,8 @@ class Exact(Validator):
 
     def upper_bounds(self, evidence: Evidence, beta: float, seed: int) -> np.ndarray:
         if evidence.claim.is_chance:
-            return binomial_bound(evidence.totals, evidence.n_rows, beta)
+            counts, places = np.unique(evidence.totals, return_inverse=True)
+            return binomial_bound(counts, evidence.n_rows, beta)[places]
         width = evidence.high - evidence.low
         # In sorted rows, the early ones would mislead the stakes.
         shuffled = np.random.default_rng(seed).permutation(evidence.values)

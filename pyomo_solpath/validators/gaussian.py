@@ -17,6 +17,7 @@ class Average(Validator):
     """The sample mean with no margin. For comparison only: it certifies nothing."""
 
     name = "average"
+    pools = True
 
     def upper_bounds(self, evidence: Evidence, beta: float, seed: int) -> np.ndarray:
         return evidence.mean
@@ -35,6 +36,7 @@ class Gaussian(_Asymptotic):
     """Algorithm 4: a margin of z·σ̂/√n, with z the normal quantile."""
 
     name = "gaussian"
+    pools = True
 
     def upper_bounds(self, evidence: Evidence, beta: float, seed: int) -> np.ndarray:
         return evidence.mean - special.ndtri(beta) * evidence.deviation / np.sqrt(evidence.n_rows)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 
@@ -20,6 +21,16 @@ EvidenceSource = Callable[[int, list[int]], Evidence]
 
 
 @dataclass(frozen=True)
+class Pool:
+    """Chance claims that are examined together, for one candidate at a time."""
+
+    claims: np.ndarray
+    """Whether each claim belongs to it."""
+    evidence_of: Callable[[int], tuple[Evidence, np.ndarray]]
+    """From a candidate to an Evidence, and the column there of each claim in the pool."""
+
+
+@dataclass(frozen=True)
 class Criterion:
     """A validator, at an error rate, for some claims."""
 
@@ -33,7 +44,7 @@ class Criterion:
         """A candidate must pass every claim, so only simultaneous bounds need to divide β."""
         return self.beta / max(len(self.claims), 1) if self.validator.simultaneous else self.beta
 
-    @property
+    @functools.cached_property
     def guarantee(self) -> str:
         ranking = (NONE, ASYMPTOTIC, FINITE_SAMPLE)
         each = (self.validator.guarantee(claim) for claim in self.claims)
@@ -45,13 +56,14 @@ class Criterion:
         names = dict.fromkeys(self.validator.name_for(claim) for claim in self.claims)
         return " and ".join(names) or self.validator.name
 
+    @functools.cached_property
     def neediest(self) -> tuple[int, str]:
         """The fewest held-out rows that can certify anything, and the claim that needs them."""
         needs = ((self.validator.minimum_rows(c, self.beta_each), c.name) for c in self.claims)
         return max(needs, key=lambda need: need[0], default=(0, ""))
 
     def require_rows(self, held_out: int, situation: str) -> None:
-        needed, name = self.neediest()
+        needed, name = self.neediest
         if held_out < needed:
             raise TooFewSamplesError(
                 f"Certifying '{name}' at {100 * (1 - self.beta):.6g}% confidence needs at least "
@@ -64,36 +76,49 @@ class CandidateTests:
     """The estimates and bounds of the candidates examined so far: claims × candidates."""
 
     def __init__(
-        self, criterion: Criterion, evidence_of: EvidenceSource, n_candidates: int, n_rows: int
+        self,
+        criterion: Criterion,
+        evidence_of: EvidenceSource,
+        n_candidates: int,
+        n_rows: int,
+        pool: Pool | None = None,
     ):
+        self._pool = pool if criterion.validator.pools else None
         self.criterion, self._evidence_of, self._n_rows = criterion, evidence_of, n_rows
         shape = (len(criterion.claims), n_candidates)
         self.estimates, self.bounds = np.full(shape, np.nan), np.full(shape, np.nan)
         self.examined = np.zeros(n_candidates, dtype=bool)
         self.tested: list[int] = []
         self.passed: list[int] = []
-        self._limits = np.array([claim.limit for claim in criterion.claims])
+        self.limits = np.array([claim.limit for claim in criterion.claims])
 
     def examine(self, candidates: Sequence[int]) -> None:
         new = [j for j in candidates if not self.examined[j]]
-        criterion, validator = self.criterion, self.criterion.validator
-        for k, claim in enumerate(criterion.claims):
-            streams = claim.is_chance or validator.simultaneous
+        claims, pool = self.criterion.claims, self._pool
+        for k in range(len(claims)) if pool is None else np.flatnonzero(~pool.claims).tolist():
+            streams = claims[k].is_chance or self.criterion.validator.simultaneous
             step = max(1, len(new) if streams else _MOST_CELLS // self._n_rows)
             for start in range(0, len(new), step):
                 group = new[start : start + step]
-                evidence = self._evidence_of(k, group)
-                bounds = np.asarray(
-                    validator.upper_bounds(evidence, criterion.beta_each, criterion.seed)
-                )
-                if bounds.shape != (len(group),):
-                    raise OptionError(
-                        f"Validator '{validator.name}' must return one bound for each candidate."
-                    )
-                defined = np.isfinite(evidence.mean) & ~np.isnan(bounds)
-                self.estimates[k, group] = evidence.mean
-                self.bounds[k, group] = np.where(defined, bounds, np.inf)
+                found = self._judged(self._evidence_of(k, group))
+                self.estimates[k, group], self.bounds[k, group] = found
+        if pool is not None:
+            for j in new:
+                evidence, columns = pool.evidence_of(j)
+                found = self._judged(evidence)[:, columns]
+                self.estimates[pool.claims, j], self.bounds[pool.claims, j] = found
         self.examined[new] = True
+
+    def _judged(self, evidence: Evidence) -> np.ndarray:
+        """The estimates, and the bounds."""
+        criterion, validator = self.criterion, self.criterion.validator
+        bounds = np.asarray(validator.upper_bounds(evidence, criterion.beta_each, criterion.seed))
+        if bounds.shape != (evidence.n_candidates,):
+            raise OptionError(
+                f"Validator '{validator.name}' must return one bound for each candidate."
+            )
+        defined = np.isfinite(evidence.mean) & ~np.isnan(bounds)
+        return np.array([evidence.mean, np.where(defined, bounds, np.inf)])
 
     def copy(self, source: int, target: int) -> None:
         """``target`` is the same solution as ``source``, which has been examined."""
@@ -102,7 +127,7 @@ class CandidateTests:
         self.examined[target] = True
 
     def holds(self, candidate: int) -> np.ndarray:
-        return self.bounds[:, candidate] <= self._limits
+        return self.bounds[:, candidate] <= self.limits
 
     def run(self, order: Iterable[int]) -> None:
         """Test in order, examining what has not been. A sequence stops at its first failure."""

@@ -286,7 +286,7 @@ def test_references_and_infinite_limits():
 
 
 def test_idle_generators_do_not_stop_the_path_on_a_real_grid(monkeypatch):
-    monkeypatch.syspath_prepend(ROOT / "examples" / "benchmarks")
+    monkeypatch.syspath_prepend(ROOT / "examples")
     grid = importlib.import_module("power_flow").Grid("case118_ieee")
     m = grid.build(grid.errors(4000))
     assert solpath.solve(m, "ellipsoid", mesh=[5, 4, 3, 2.5, 2]).s == 2

@@ -89,10 +89,12 @@ class TrainingEvent:
         unit: float = 1.0,
         margin: Expr = 0,
         inequality_sizes: Sequence[float] = (1.0,),
+        places: Sequence[int] = (0,),
     ) -> None:
         self.name, self.probability, self.risk = event.name, event.probability, event.risk
         self.n = training.n if event.entries else 1
         self.source, self.training, self.block = event, training, block
+        self._inequalities = [event.inequalities[i] for i in places]
         self.unit, self.sizes = unit, [size / unit for size in inequality_sizes]
         self.margins = [margin * size for size in self.sizes]
         self.epigraphs: list[tuple[Vector, list[Vector]]] = []
@@ -110,7 +112,7 @@ class TrainingEvent:
     def mean(self) -> Vector:
         """The average of g(x, ξᵢ), for an expectation."""
         try:
-            (g,) = self.source.inequalities
+            (g,) = self._inequalities
             parts = split(g, self._column_of)
             if not parts.maxima:
                 row = self._affine_row(parts, self.margins[0])
@@ -131,7 +133,7 @@ class TrainingEvent:
     def affine(self) -> list[AffineRow]:
         """The inequalities as a(x)'ξ + b(x); a maximum gives one for each of its pieces."""
         self._check_maxima()
-        pairs = zip(self.source.inequalities, self.margins)
+        pairs = zip(self._inequalities, self.margins)
         return [self._affine_row(piece, margin) for g, margin in pairs for piece in self._pieces(g)]
 
     def samples_of(self, uncertain: Any) -> np.ndarray:
@@ -149,11 +151,9 @@ class TrainingEvent:
 
     def sampled_without_margin(self) -> list[Vector]:
         self._check_maxima()
-        sizes = (
-            len(uncertain_in([g])) + len(variables_in([g])) + 2 for g in self.source.inequalities
-        )
+        sizes = (len(uncertain_in([g])) + len(variables_in([g])) + 2 for g in self._inequalities)
         self.claim(self.n * sum(sizes))
-        return [(self._sample(g) / self.unit).broadcast(self.n) for g in self.source.inequalities]
+        return [(self._sample(g) / self.unit).broadcast(self.n) for g in self._inequalities]
 
     def _affine_row(self, parts: Split, margin: Expr) -> AffineRow:
         columns, a = _coefficients(parts)
@@ -248,7 +248,7 @@ class TrainingEvent:
         return Vector.of(rows)
 
     def _check_maxima(self) -> None:
-        for g in self.source.inequalities:
+        for g in self._inequalities:
             node = misplaced_maximum(g, self._sign_of)
             if node is not None:
                 raise MisplacedMaximum(node)

@@ -7,8 +7,11 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
+import numpy as np
+
 from pyomo_solpath._util import checks
 from pyomo_solpath.errors import OptionError
+from pyomo_solpath.modeling.problem import Event
 from pyomo_solpath.reformulations.framework.event import TrainingEvent
 from pyomo_solpath.reformulations.framework.parameter import ParameterRange
 from pyomo_solpath.reformulations.framework.training import Training
@@ -24,7 +27,7 @@ class WrittenModel:
     Attributes:
         block: The reformulation, with the Param ``s``.
         training: The model and its training rows.
-        events: The TrainingEvents that were written.
+        events: The TrainingEvents that are written so far.
         open_backend: From a list of Params to a solver for the model as it stands. Its ``solve``
             takes a tuple of their values, and returns an Outcome.
     """
@@ -52,6 +55,8 @@ class Family:
             beside a chance constraint.
         wants_unit_scale: Whether each event divides g by a typical size, so that helper
             variables do not depend on the user's units.
+        separates_inequalities: Whether it treats each inequality of a joint constraint on its
+            own. With ``worst_case``, ``write`` may then get them a few at a time.
     """
 
     name: ClassVar[str]
@@ -61,12 +66,24 @@ class Family:
     leans_on_tail: ClassVar[bool] = True
     pairs_with_expectations: ClassVar[bool] = False
     wants_unit_scale: ClassVar[bool] = False
+    separates_inequalities: ClassVar[bool] = False
 
     def prepare_for(self, training: Training) -> None:
         """Set ``s_range``, and whatever else depends on all events, before any is written."""
 
     def write(self, block: Any, event: TrainingEvent, s: Any) -> None:
         """Add to ``block`` the constraints that stand for ``event`` at the mutable Param ``s``."""
+        raise NotImplementedError
+
+    def worst_case(
+        self, training: Training, event: Event, columns: np.ndarray, a: np.ndarray, s: float
+    ) -> np.ndarray:
+        """Optional: a number w for each row of ``a``, such that w + b ≤ 0 is enough at this s.
+
+        Each row holds the coefficients on ``columns`` of an inequality a'ξ + b ≤ 0, from a chance
+        constraint with the risk and the number of inequalities of ``event``. With this, ``solve``
+        writes only the constraints that can bind.
+        """
         raise NotImplementedError
 
     def complete_model(self, written: WrittenModel) -> None:

@@ -115,6 +115,10 @@ class ParameterRange:
         past = positive_part(outward * (s - self.end(outward)))
         return s - outward * past, past * (outward * self.direction / self.margin_step)
 
+    def number_within_and_margin(self, s: float) -> tuple[float, float]:
+        within, margin = map(pyo.value, self.within_and_margin(s))
+        return within, margin
+
     def checked(self, mesh: Any, method: str) -> list[Point]:
         try:
             points = [] if isinstance(mesh, str) else list(mesh)

@@ -11,9 +11,9 @@ import pyomo.environ as pyo
 from pyomo.contrib.fbbt.fbbt import compute_bounds_on_expr
 
 from pyomo_solpath.errors import DataError, warn
-from pyomo_solpath.modeling.freezing import freeze
 from pyomo_solpath.modeling.maxima import is_maximum
 from pyomo_solpath.modeling.problem import Event, Problem
+from pyomo_solpath.modeling.stack import AffineStack
 from pyomo_solpath.modeling.tape import Tape
 from pyomo_solpath.modeling.walk import Expr, nodes, uncertain_in, variables_in
 from pyomo_solpath.sampling.evaluation import Evaluator
@@ -58,11 +58,12 @@ class Training:
         everything = [*problem.model.model().component_data_objects(pyo.Var), *self.required]
         self.variables = list({id(v): v for v in everything if id(v) not in excluded}.values())
         self.inputs = {id(variable): j for j, variable in enumerate(self.variables)}
+        self.cache: dict[Any, Any] = {}
         self.evaluators = [self.evaluator(event) for event in self.events]
+        self.stack = AffineStack(self.evaluators)
         self.usable = self._defined_rows()
         self.signs: list[tuple[Expr, int]] = []
         """The signs on which a reformulation has relied."""
-        self.cache: dict[Any, Any] = {}
         self._shared = Scratch()
 
     @property
@@ -70,8 +71,10 @@ class Training:
         return len(self.usable)
 
     def evaluator(self, event: Event) -> Evaluator:
-        typical = self.table.take(slice(_TYPICAL_ROWS), event.columns)
-        return freeze(event, self.inputs, self.problem.column_of, typical)
+        key = ("typical", event.columns.tobytes())
+        if key not in self.cache:
+            self.cache[key] = self.table.take(slice(_TYPICAL_ROWS), event.columns)
+        return event.evaluator(self.inputs, self.cache[key])
 
     def with_samples(self, table: SampleTable) -> Training:
         """The same model, read once only, on made-up rows."""
@@ -89,6 +92,11 @@ class Training:
             self.cache[key].flags.writeable = False
         return self.cache[key]
 
+    def largest(self, columns: np.ndarray, a: np.ndarray) -> np.ndarray:
+        """For each row of ``a``, the largest a'ξ on any training row of these columns."""
+        data, step = self.data(columns), max(1, _TIE_CELLS // self.n)
+        return np.concatenate([(a[i : i + step] @ data.T).max(1) for i in range(0, len(a), step)])
+
     def values_at(self, k: int, solution: np.ndarray, most_rows: int | None = None) -> np.ndarray:
         """Event k's largest g on the training rows, less a little, so that binding rows hold."""
         evaluator = self.evaluators[k]
@@ -97,6 +105,18 @@ class Training:
         sizes = np.abs(g[np.isfinite(g)])
         quarter = len(sizes) // 4
         return g - _BINDING * np.partition(sizes, quarter)[quarter] if len(sizes) else g
+
+    def objective_at(self, solution: np.ndarray) -> float:
+        """The user's objective, averaged over the training rows if it is uncertain."""
+        exact = self.checks.objective.value(solution)
+        if exact is not None:
+            return exact
+        if "objective" not in self.cache:
+            event = self.problem.event_of("objective", self.problem.objective.expr)
+            self.cache["objective"] = self.evaluator(event)
+        own = self.cache["objective"]
+        at = own.inequalities[0].at(solution[own.positions, None])
+        return float(at.values(self.data(own.columns)).mean())
 
     def on_rows(self, expr: Expr) -> np.ndarray:
         """An expression without free variables on each training row; once if it is certain."""
@@ -126,14 +146,14 @@ class Training:
 
     @functools.cached_property
     def checks(self) -> Checks:
-        problem, columns = self.problem, self.problem.columns
+        problem, columns = self.problem, self.stack.columns
         count = min(_TIE_ROWS, _TIE_CELLS // max(len(columns), 1) + 2)
         entries = problem.column_of.of(problem.objective_entries)
         means = np.zeros(self.n_columns)
         means[entries] = self.data(entries).mean(axis=0) if len(entries) else 0.0
         return Checks(
             Requirements(problem, self.variables, self.required),
-            Ties(self.evaluators, columns, self.table.take(self.usable[:count], columns)),
+            Ties(self.evaluators, self.stack, self.table.take(self.usable[:count], columns)),
             Objective(problem, self.inputs, means),
         )
 

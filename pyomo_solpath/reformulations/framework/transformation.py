@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import contextlib
+import functools
 from collections.abc import Iterator
-from dataclasses import dataclass
 from typing import Any, TypeVar
 
 import numpy as np
@@ -12,15 +12,10 @@ import pyomo.environ as pyo
 from pyomo.core.base.transformation import Transformation, TransformationFactory
 
 from pyomo_solpath._util import checks
-from pyomo_solpath.errors import ModelError, OptionError, TooFewSamplesError, UnsupportedError
-from pyomo_solpath.modeling.affine import NotAffine
+from pyomo_solpath.errors import ModelError, OptionError, TooFewSamplesError
 from pyomo_solpath.modeling.declared import JointChanceConstraint
-from pyomo_solpath.modeling.problem import Event, Problem, read_model, require_concrete, samples_of
-from pyomo_solpath.modeling.rows import Rows, add_to, square_cones
-from pyomo_solpath.modeling.vector import Vector
-from pyomo_solpath.modeling.walk import brief
-from pyomo_solpath.reformulations.framework import deterministic
-from pyomo_solpath.reformulations.framework.event import MisplacedMaximum, SizeBudget, TrainingEvent
+from pyomo_solpath.modeling.problem import Problem, read_model, require_concrete, samples_of
+from pyomo_solpath.modeling.rows import add_to, square_cones
 from pyomo_solpath.reformulations.framework.family import (
     FAMILIES,
     Family,
@@ -29,22 +24,11 @@ from pyomo_solpath.reformulations.framework.family import (
 )
 from pyomo_solpath.reformulations.framework.record import TransformationRecord
 from pyomo_solpath.reformulations.framework.training import Training
+from pyomo_solpath.reformulations.framework.working_set import WorkingSet
+from pyomo_solpath.reformulations.framework.writer import Settings, Writer, check_kinds
 from pyomo_solpath.solvers.external.vendors import vendor_of
 
-SIZE_LIMIT = 50_000_000
-"""Coefficients. With a solver's own copies, this many take several gigabytes."""
 F = TypeVar("F", bound=type[Family])
-
-
-@dataclass(frozen=True)
-class Settings:
-    size_limit: float = SIZE_LIMIT
-    solver: Any = None
-    solver_options: Any = None
-
-    def __post_init__(self) -> None:
-        if not (checks.is_number(self.size_limit) and self.size_limit > 0):
-            raise OptionError(f"size_limit must be a positive number, not {self.size_limit!r}.")
 
 
 def register_family(kind: F) -> F:
@@ -73,7 +57,7 @@ class _Reformulation(Transformation):
         samples = samples_of(problem)
         n_rows = samples.n_rows
         chosen = np.arange(n_rows) if rows is None else checks.positions(rows, n_rows, "rows")
-        block = apply_family(family, Training(problem, samples, chosen), settings)
+        block = apply_family(family, Training(problem, samples, chosen), settings).block
         if settings.solver is not None and vendor_of(settings.solver).squares_cones:
             square_cones(block)
 
@@ -139,8 +123,8 @@ def read_untransformed(model: Any) -> Problem:
     return read_model(model)
 
 
-def apply_family(family: Family, training: Training, settings: Settings) -> Any:
-    """Add the reformulation and return its block. On any failure the model stays as it was."""
+def apply_family(family: Family, training: Training, settings: Settings) -> Writer:
+    """Add the reformulation. On any failure the model stays as it was."""
     problem = training.problem
     check_kinds(type(family), problem)
     if training.n < 2 and training.n_columns:
@@ -150,11 +134,14 @@ def apply_family(family: Family, training: Training, settings: Settings) -> Any:
     block.record = TransformationRecord(family.name, family.s_range, family.leans_on_tail, training)
     try:
         add_to(problem.model, "solpath", block)
-        _write(block, family, training, settings)
+        writer = Writer(block, family, training, settings)
+        writer.write_model()
+        opener = functools.partial(solver_for, writer)
+        family.complete_model(WrittenModel(block, training, writer.events, opener))
     except BaseException:
         remove(block)
         raise
-    return block
+    return writer
 
 
 def remove(block: Any) -> None:
@@ -165,105 +152,21 @@ def remove(block: Any) -> None:
 
 
 @contextlib.contextmanager
-def applied(family: Family, training: Training, settings: Settings) -> Iterator[Any]:
+def applied(family: Family, training: Training, settings: Settings) -> Iterator[Writer]:
     """The model is reformulated inside the ``with`` block only."""
-    block = apply_family(family, training, settings)
+    writer = apply_family(family, training, settings)
     try:
-        yield block
+        yield writer
     finally:
-        remove(block)
+        remove(writer.block)
 
 
-def parameters_of(block: Any) -> list[Any]:
-    return list(block.s.values())
-
-
-def _write(block: Any, family: Family, training: Training, settings: Settings) -> None:
-    problem, budget = training.problem, SizeBudget(settings.size_limit)
-    block.s = family.s_range.new_param()
-    s, margin = family.s_range.within_and_margin(block.s)
-    block.declared = pyo.Block(concrete=True)
-    block.declared.event = pyo.Block(range(len(problem.events)))
-    events = []
-    for k, (source, evaluator) in enumerate(zip(problem.events, training.evaluators)):
-        own = block.declared.event[k]
-        if not source.variables:
-            _write_data_check(own, training, k)
-            continue
-        unit = evaluator.unit if family.wants_unit_scale else 1.0
-        events.append(
-            TrainingEvent(source, training, own, budget, unit, margin, evaluator.inequality_sizes)
-        )
-        with _explained(family, source):
-            family.write(own, events[-1], s)
-        _require_constraint(family, events[-1])
-    replaced = deterministic.write(block, training, budget)
-    for entry in [*problem.declared, *replaced]:
-        if entry.active:
-            block.record.deactivated.append(entry)
-            entry.deactivate()
-
-    block.record.remember(problem, replaced, training.signs)
-
-    def compile_with(parameters: list[Any]) -> Any:
-        from pyomo_solpath.solvers.choice import open_backend  # not at import, which stays quick
-
-        return open_backend(training.task(parameters), settings.solver, settings.solver_options)
-
-    family.complete_model(WrittenModel(block, training, events, compile_with))
-
-
-def _write_data_check(block: Any, training: Training, k: int) -> None:
-    """No decision affects this event, so it holds or fails on the training rows whatever s is."""
-    event, g = training.events[k], training.values_at(k, np.empty(0))
-    fails = np.mean(~(g <= 0)) > event.risk if event.is_chance else not g.mean() <= 0
-    if fails:
-        block.impossible = Rows(Vector.of(1.0) <= 0)
-
-
-def _require_constraint(family: Family, event: TrainingEvent) -> None:
-    ours = {id(component) for component in event.helper_constraints}
-    entries = event.block.component_data_objects(pyo.Constraint, active=True)
-    if not any(id(entry.parent_component()) not in ours for entry in entries):
-        raise ModelError(
-            f"Method '{family.name}' wrote no constraint for '{event.name}', which would leave it "
-            "out of the model. Add its safe constraints to the block that you are given."
-        )
-
-
-def _kind(event: Event) -> str:
-    return "chance" if event.is_chance else "expectation"
-
-
-def _able(event: Event, affine: bool) -> str:
-    able = (k for k in FAMILIES.values() if _kind(event) in k.takes)
-    return ", ".join(sorted(k.name for k in able if affine or not k.needs_affine))
-
-
-def check_kinds(kind: type[Family], problem: Problem) -> None:
-    paired = kind.pairs_with_expectations and any(event.is_chance for event in problem.events)
-    for event in problem.events:
-        if _kind(event) not in kind.takes and not paired:
-            raise UnsupportedError(
-                f"Method '{kind.name}' cannot take the {_kind(event)} constraint '{event.name}'. "
-                f"These can: {_able(event, affine=True)}."
-            )
-
-
-@contextlib.contextmanager
-def _explained(family: Family, event: Event) -> Iterator[None]:
-    try:
-        yield
-    except MisplacedMaximum as found:
-        raise UnsupportedError(
-            f"Method '{family.name}' cannot take '{event.name}': the term {brief(found.term)} is "
-            "a maximum on the wrong side, where it makes the constraint non-convex. Put it on the "
-            "smaller side, with a weight that is non-negative on every row. Only 'custom' can take "
-            "it as it stands."
-        ) from None
-    except NotAffine as found:
-        raise UnsupportedError(
-            f"Method '{family.name}' cannot take '{event.name}': the term {brief(found.term)} is "
-            "not affine in the uncertain parameters, nor a maximum of few affine terms. "
-            f"These can: {_able(event, affine=False)}."
-        ) from None
+def solver_for(writer: Writer, parameters: list[Any] | None = None) -> Any:
+    """For the whole reformulation, however much of it is written. By default, s varies."""
+    varies_s = parameters is None or list(map(id, parameters)) == [id(writer.block.s)]
+    if writer.waiting.any() and varies_s:
+        return WorkingSet(writer)
+    writer.write_inequalities(np.flatnonzero(writer.waiting))
+    if parameters is None:
+        return writer.open_as_written()
+    return writer.settings.open(writer.training, parameters)

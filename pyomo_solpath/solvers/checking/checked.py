@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from pyomo_solpath.solvers.checking.repair import NOISE, repaired
+from pyomo_solpath.solvers.checking.repair import NOISE, has_moved, repaired
 from pyomo_solpath.solvers.outcome import Backend, Focus, Outcome, Status, Task
 
 _MOST_SHRINKING = 2.0**-20
@@ -27,7 +27,21 @@ class Checked:
         self._last: tuple[Outcome, Outcome] | None = None
 
     def solve(self, s: tuple[float, ...]) -> Outcome:
-        raw = self.backend.solve(s)
+        return self.settled(s, self.unchecked(s))
+
+    def unchecked(self, s: tuple[float, ...]) -> Outcome:
+        """The back end's own answer, which can guide a choice but is no candidate."""
+        return self.backend.solve(s)
+
+    def with_integers_of(self, x: np.ndarray, s: tuple[float, ...]) -> Outcome:
+        """The best solution at s that shares the integers of x."""
+        reach, units = np.where(self._requirements.is_integer, 0.0, np.inf), self.backend.units
+        x = np.nan_to_num(x)
+        raw = self.backend.focused(Focus(x, units, np.array([x - reach, x + reach]))).solve(s)
+        with np.errstate(all="ignore"):
+            return self._clean(raw, units)[0]
+
+    def settled(self, s: tuple[float, ...], raw: Outcome) -> Outcome:
         if self._last is None or self._last[0] is not raw:
             with np.errstate(all="ignore"):
                 self._last = raw, self._settle(s, raw)
@@ -65,7 +79,7 @@ class Checked:
             )
             status = raw.status if raw.status is Status.TIME_LIMIT else Status.FAILED
             return Outcome(status, message=message), False
-        if not (np.abs(x - raw.values) > 0).any():
+        if not has_moved(raw.values, x):
             return raw, True
         step = np.nan_to_num(x - raw.values)
         slopes, sizes = self._objective.slopes(x), np.nan_to_num(np.abs(x))

@@ -38,11 +38,16 @@ def repaired(
     # One move can make new ties, and its length shows how noisy this solution really is.
     for _ in range(_PASSES):
         before, x = x, _moved(x, noisiness * units, requirements, ties)
-        if not (np.abs(x - before) > 0).any():
+        if not has_moved(before, x):
             break
         lengths = np.abs(x - before) / (units + np.abs(x - requirements.origin))
         noisiness = min(max(np.nanmax(lengths, initial=0.0) / NOISE, noisiness), _NOISIEST)
     return x
+
+
+def has_moved(before: np.ndarray, after: np.ndarray) -> bool:
+    """An unused variable is NaN in both."""
+    return bool((np.abs(after - before) > 0).any())
 
 
 def _moved(x: np.ndarray, units: np.ndarray, requirements: Requirements, ties: Ties) -> np.ndarray:

@@ -13,7 +13,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from pyomo_solpath._util.lazy import sparse
-from pyomo_solpath.modeling.functions import Functions
+from pyomo_solpath.modeling.stack import AffineStack
 from pyomo_solpath.modeling.tape import Tape
 from pyomo_solpath.sampling.evaluation import Evaluator
 from pyomo_solpath.solvers.checking.requirements import Conditions
@@ -30,24 +30,17 @@ Wish = Callable[[np.ndarray], Conditions]
 
 
 class Ties:
-    def __init__(self, evaluators: Sequence[Evaluator], columns: np.ndarray, samples: np.ndarray):
-        """``samples`` holds training rows of ``columns``, which cover those of the evaluators."""
-        self._samples = np.column_stack([samples, np.ones(len(samples))])
-        parts, places, self._others = [], [], []
-        for evaluator in evaluators:
-            own = np.searchsorted(columns, evaluator.columns)
-            for inequality in evaluator.inequalities if len(evaluator.positions) else ():
-                if inequality.affine:
-                    parts.append((inequality.formula, evaluator.positions))
-                    places.append(np.append(own[inequality.columns], len(columns)))
-                else:
-                    self._others.append((inequality.formula, evaluator.positions, own))
-        # The coefficients of all affine inequalities: a(x) and then b(x) for each.
-        self._coefficients = Functions.stack(parts)
-        self._column = np.concatenate([np.empty(0, dtype=np.intp), *places])
-        self._edges = np.cumsum([0, *map(len, places)])
-        self._owner = np.repeat(np.arange(len(places)), np.diff(self._edges))
-        self._is_constant = self._column == len(columns)
+    def __init__(self, evaluators: Sequence[Evaluator], stack: AffineStack, samples: np.ndarray):
+        """``samples`` holds training rows of the stack's columns."""
+        self._samples, columns = np.column_stack([samples, np.ones(len(samples))]), stack.columns
+        self._others = [
+            (inequality.formula, evaluator.positions, np.searchsorted(columns, evaluator.columns))
+            for evaluator in evaluators
+            for inequality in evaluator.inequalities
+            if len(evaluator.positions) and not inequality.affine
+        ]
+        self._coefficients, self._column, self._totals = stack.functions, stack.column, stack.totals
+        self._edges, self._owner, self._is_constant = stack.edges, stack.owner, stack.is_constant
 
         ordered = (
             np.sort(self._samples, axis=0) if len(samples) else np.zeros((1, len(columns) + 1))
@@ -68,9 +61,6 @@ class Ties:
         found = [self._affine(x, noise)] if len(self._owner) else []
         found += [self._other(*other, x, noise, rests) for other in self._others]
         return [wish for wishes in found for wish in wishes]
-
-    def _totals(self, terms: np.ndarray) -> np.ndarray:
-        return np.bincount(self._owner, terms, minlength=len(self._edges) - 1)
 
     def _affine(self, x: np.ndarray, noise: np.ndarray) -> list[Wish]:
         a, round_off = self._coefficients.with_round_off(x)

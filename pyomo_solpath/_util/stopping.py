@@ -1,0 +1,118 @@
+"""One deadline for a whole call, which Ctrl-C brings forward to now.
+
+Solving stops, and whatever is solved by then is still validated.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import contextvars
+import math
+import signal
+import threading
+import time
+from collections.abc import Iterator
+from typing import Any
+
+TIME_LIMIT, INTERRUPT = "at the time limit", "on an interrupt"
+_KEPT_FOR_VALIDATION = 0.05
+"""The share of the limit that solvers do not get."""
+
+
+class Stopped(BaseException):
+    """The time ran out before anything was solved. No ``except Exception`` may swallow it."""
+
+
+class Clock:
+    """``reason`` says why work was cut short, if any was."""
+
+    def __init__(self, seconds: float = math.inf, takes_interrupts: bool = False) -> None:
+        self._end = time.monotonic() + seconds
+        self._last_solve = time.monotonic() + (1 - _KEPT_FOR_VALIDATION) * seconds
+        self._this_solve = math.inf
+        self.reason, self.has_solution, self.listens = "", False, False
+        self._takes_interrupts, self._on_signal = takes_interrupts, "defer if solved"
+
+    @property
+    def is_interrupted(self) -> bool:
+        return self.reason == INTERRUPT
+
+    def remaining(self) -> float:
+        """The seconds that a solver may take from now."""
+        left = min(self._last_solve, self._this_solve) - time.monotonic()
+        return 0.0 if self.is_interrupted else max(left, 0.0)
+
+    def allows_more(self) -> bool:
+        """Whether there is time for work that is much quicker than a solve."""
+        if time.monotonic() >= self._end:
+            self.cut_short()
+        return time.monotonic() < self._end
+
+    def cut_short(self) -> None:
+        self.reason = self.reason or TIME_LIMIT
+
+    @contextlib.contextmanager
+    def solving(self, share: float = 1.0) -> Iterator[None]:
+        """For a share of the time left. An interrupt abandons the work inside, and nothing else."""
+        self._this_solve = time.monotonic() + share * self.remaining()
+        try:
+            with self._signals("raise"):
+                yield
+            if not self.remaining():
+                self.cut_short()
+        except KeyboardInterrupt:
+            if not (self._takes_interrupts and self.has_solution):
+                raise
+            self.reason = INTERRUPT
+        finally:
+            self._this_solve = math.inf
+
+    def polled(self) -> contextlib.AbstractContextManager[None]:
+        """For a solver that asks ``is_interrupted`` as it goes, and keeps what it has found."""
+        return self._signals("defer")
+
+    @contextlib.contextmanager
+    def _signals(self, action: str) -> Iterator[None]:
+        before, self._on_signal = self._on_signal, action
+        try:
+            yield
+        finally:
+            self._on_signal = before
+
+    def on_signal(self, *_: Any) -> None:
+        defers = {"defer": True, "raise": False}.get(self._on_signal, self.has_solution)
+        if not defers or self.is_interrupted:
+            raise KeyboardInterrupt
+        self.reason = INTERRUPT
+
+
+_CURRENT: contextvars.ContextVar[Clock] = contextvars.ContextVar("clock")
+
+
+def clock() -> Clock:
+    return _CURRENT.get(None) or Clock()
+
+
+def check() -> None:
+    """For long work that leads up to the first solve."""
+    own = _CURRENT.get(None)
+    if own is not None and not own.has_solution and not own.remaining():
+        own.cut_short()
+        raise Stopped
+
+
+@contextlib.contextmanager
+def within(seconds: float, takes_interrupts: bool = False) -> Iterator[Clock]:
+    """A handler that the user has set for Ctrl-C is left alone."""
+    own = Clock(seconds, takes_interrupts)
+    if takes_interrupts and threading.current_thread() is threading.main_thread():
+        own.listens = signal.getsignal(signal.SIGINT) is signal.default_int_handler
+    token = _CURRENT.set(own)
+    try:
+        if own.listens:
+            signal.signal(signal.SIGINT, own.on_signal)
+        yield own
+    finally:
+        if own.listens:
+            signal.signal(signal.SIGINT, signal.default_int_handler)
+        _CURRENT.reset(token)

@@ -1,0 +1,140 @@
+"""Writes and solves only the inequalities that can bind.
+
+An optimum without some inequalities is the optimum with them if it meets them anyway. The family's
+``worst_case`` shows that for all that are still unwritten. Any that it cannot clear are written,
+and the model is solved again.
+"""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from pyomo_solpath.modeling.rows import Rows
+from pyomo_solpath.modeling.vector import Vector
+from pyomo_solpath.reformulations.framework.writer import Writer
+from pyomo_solpath.solvers.outcome import Outcome, Status
+
+_LOOK_AHEAD = 1.0
+"""With one that is broken go those within this many more of their margins, to save a round."""
+_ON_LIMIT = 1e9
+"""Times the round-off of b: a millionth of its terms, which is what solvers take for zero."""
+_MOST_WRITTEN = 0.5
+"""Past this share, further rounds would cost more than the rest of the inequalities do."""
+
+
+class WorkingSet:
+    """A solver for the whole reformulation, of which ``writer`` has left a part unwritten."""
+
+    def __init__(self, writer: Writer) -> None:
+        self.writer, self.training, self.stack = writer, writer.training, writer.training.stack
+        groups: dict[tuple[Any, ...], list[int]] = {}
+        for i in np.flatnonzero(writer.waiting).tolist():
+            event, own = self.training.events[self.stack.event[i]], self._coefficients_of(i)
+            key = event.risk, len(event.inequalities), self.stack.column[own].tobytes()
+            groups.setdefault(key, []).append(i)
+        self._groups = [np.array(group) for group in groups.values()]
+        self._means = self.training.data(self.stack.columns).mean(axis=0)
+        if not writer.has_begun:
+            self._begin()
+        self._open()
+
+    def _coefficients_of(self, inequality: int) -> slice:
+        return slice(self.stack.edges[inequality], self.stack.edges[inequality + 1] - 1)
+
+    def _open(self) -> None:
+        self.checked = self.writer.open_as_written()
+        self.name, self.problem_class = self.checked.name, self.checked.problem_class
+        self.is_quick = self.checked.is_quick
+
+    def _begin(self) -> None:
+        """The model at the mean is quick to solve, and shows where to begin."""
+        with at_the_mean(self.writer):
+            x = self.writer.open_as_written().unchecked((self.writer.block.s.value,)).values
+        self._write(None if x is None else self._excess(x, self.writer.block.s.value)[1] >= 0)
+
+    def _write(self, wanted: np.ndarray | None) -> None:
+        waiting = self.writer.waiting
+        if wanted is None or (wanted | ~waiting).mean() > _MOST_WRITTEN:
+            wanted = waiting
+        self.writer.write_inequalities(np.flatnonzero(wanted & waiting))
+
+    def solve(self, s: tuple[float, ...]) -> Outcome:
+        while True:
+            # Repair is dear, so it waits for a solution that will stand.
+            raw = self.checked.unchecked(s)
+            if not self._grows(raw, s[0]):
+                outcome = self.checked.settled(s, raw)
+                if outcome is raw or not self._grows(outcome, s[0]):
+                    return outcome
+
+    def with_integers_of(self, x: np.ndarray, s: tuple[float, ...]) -> Outcome:
+        return self.checked.with_integers_of(x, s)
+
+    def _grows(self, outcome: Outcome, s: float) -> bool:
+        if not self.writer.waiting.any():
+            return False
+        if outcome.values is not None:
+            excess, ahead = self._excess(outcome.values, s)
+            if not (excess > 0).any():
+                return False
+            self._write(ahead >= 0)
+        elif outcome.status is Status.UNBOUNDED:
+            self._write(None)
+        else:
+            return False
+        self._open()
+        return True
+
+    def _excess(self, x: np.ndarray, s: float) -> tuple[np.ndarray, np.ndarray]:
+        """The most that each unwritten g can be; and that with a wider margin."""
+        stack, training, family = self.stack, self.training, self.writer.family
+        at, waiting = stack.at(x), self.writer.waiting
+        within, margin = family.s_range.number_within_and_margin(s)
+        worst = np.zeros(len(stack))
+        with np.errstate(all="ignore"):
+            for group in self._groups:
+                group = group[waiting[group]]
+                own = self._coefficients_of(group[0]) if len(group) else slice(0, 0)
+                if own.stop > own.start:
+                    a = at.values[stack.edges[group, None] + np.arange(own.stop - own.start)]
+                    event, columns = (
+                        training.events[stack.event[group[0]]],
+                        stack.columns[stack.column[own]],
+                    )
+                    worst[group] = family.worst_case(training, event, columns, a, within)
+            excess = worst - at.ceiling
+            for i in np.flatnonzero(waiting) if margin > 0 else ():
+                sizes = training.evaluators[stack.event[i]].inequality_sizes
+                excess[i] += margin * sizes[stack.place[i]]
+            at_mean = stack.totals(at.values * np.append(self._means, 0.0)[stack.column])
+            # One without exposure now has no margin to go by, but binds if it is on its limit.
+            ahead = (
+                excess
+                + _LOOK_AHEAD * np.abs(worst - at_mean)
+                + _ON_LIMIT * at.errors[stack.edges[1:] - 1]
+            )
+        excess, ahead = np.nan_to_num([excess, ahead], nan=np.inf)
+        return np.where(waiting, excess, 0.0), np.where(waiting, ahead, -np.inf)
+
+
+@contextlib.contextmanager
+def at_the_mean(writer: Writer) -> Iterator[None]:
+    """Imposes the unwritten inequalities at the mean of the training rows, all as one array."""
+    training, stack, own = writer.training, writer.training.stack, np.flatnonzero(writer.waiting)
+    if not len(own):
+        yield
+        return
+    means = training.data(stack.columns).mean(axis=0)
+    slopes, constants = stack.on_sample(means, len(training.variables))
+    entries = slopes[own].tocoo()
+    used, columns = np.unique(entries.col, return_inverse=True)
+    g = Vector(len(own), entries.row, columns, entries.data, [training.variables[j] for j in used])
+    writer.block.declared.nominal = Rows(g + constants[own] <= 0)
+    try:
+        yield
+    finally:
+        writer.block.declared.del_component("nominal")
