@@ -1,11 +1,13 @@
 """Chance-constrained DC power flow on the PGLib grids, after Bienstock, Chertkov and Harnett.
 
 Ten wind farms have correlated forecast errors. Each generator takes a share of the total error,
-and each side of each line and generator limit must hold with probability 0.95.
+and each side of each line and generator limit must hold with probability 0.95. Name a grid,
+such as case1354_pegase, as the argument.
 """
 
 import pathlib
 import re
+import sys
 
 import numpy as np
 import pyomo.environ as pyo
@@ -113,3 +115,12 @@ class Grid:
         costs = zip(self.quadratic.tolist(), self.linear.tolist(), m.output.values())
         m.cost = pyo.Objective(expr=sum(b * p + (a * p**2 if a else 0) for a, b, p in costs))
         return m
+
+
+if __name__ == "__main__":
+    grid = Grid(sys.argv[1] if len(sys.argv) > 1 else "case118_ieee")
+    model = grid.build(grid.errors(4000))
+    print(solpath.solve(model))
+    for g in sorted(model.units, key=lambda g: -model.share[g].value)[:3]:
+        output, share = model.output[g].value, model.share[g].value
+        print(f"Unit {g} runs at {output:.0f} MW, and takes {share:.0%} of the error.")

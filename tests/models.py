@@ -103,3 +103,21 @@ class Noisy(Scripted):
         for entry in results.solution(0).variable.values() if len(results.solution) else ():
             entry["Value"] += self.size * self.rng.uniform(-1, 1)
         return results
+
+
+def many_limits(seed, count=120, columns=4, joint=False, within=pyo.Reals, rows=400, size=6):
+    """A random linear model in awkward units, of whose chance constraints few bind."""
+    rng, m = np.random.default_rng(seed), pyo.ConcreteModel()
+    m.xi = solpath.UncertainParam(range(columns), data=rng.gamma(4, 0.5, (rows, columns)) - 2)
+    m.x = pyo.Var(range(size), bounds=(-20, 20), within=within)
+    x, limits = np.array(list(m.x.values())), []
+    for _ in range(count):
+        exposed = rng.choice(columns, rng.integers(1, 4), replace=False).tolist()
+        risk = sum(m.xi[c] * (0.3 * x[rng.integers(size)] + rng.normal()) for c in exposed)
+        unit = 10.0 ** rng.integers(-3, 5)
+        limits.append(unit * (rng.normal(size=size) @ x + risk) <= unit * rng.uniform(15, 90))
+    kind = solpath.JointChanceConstraint if joint else solpath.ChanceConstraint
+    probability = 0.9 if joint else lambda m, k: (0.8, 0.9)[k % 2]
+    m.limit = kind(range(count), rule=lambda m, k: limits[k], probability=probability)
+    m.gain = pyo.Objective(expr=rng.normal(size=size) @ x, sense=pyo.maximize)
+    return m

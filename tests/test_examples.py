@@ -10,6 +10,7 @@ EXAMPLES = {
     "stock_levels.py": ["Certified", "asymptotic", "bread"],
     "production_planning.py": ["Certified", "mixed-integer linear", "batches"],
     "dispatch.py": ["Certified", "of the error"],
+    "power_flow.py": ["Certified", "with room to spare", "of the error"],
     "process_design.py": ["Certified", "locally optimal", "m3"],
     "custom_family.py": ["Certified", "semideviation"],
     "step_by_step.py": ["Certified", "on highs)"],

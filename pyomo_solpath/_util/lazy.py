@@ -29,6 +29,7 @@ class _LazyModule:
 
 
 sparse = _LazyModule("scipy.sparse")
+sparse_linalg = _LazyModule("scipy.sparse.linalg")
 special = _LazyModule("scipy.special")
 highspy = _LazyModule("highspy")
 clarabel = _LazyModule("clarabel")

@@ -61,5 +61,5 @@ def solve_at_mean(context: Context) -> tuple[Status, float | None] | None:
     finally:
         if live.block is not None:
             live.block.activate()
-    is_cut = outcome.status in (Status.SKIPPED, Status.TIME_LIMIT) and stopping.clock().reason
+    is_cut = outcome.status is not Status.OPTIMAL and stopping.clock().reason
     return None if is_cut else (outcome.status, outcome.objective)

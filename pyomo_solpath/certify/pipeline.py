@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_solpath._util import checks
+from pyomo_solpath._util import checks, stopping
 from pyomo_solpath._util.progress import Progress
 from pyomo_solpath.certify.at_mean import solve_at_mean
 from pyomo_solpath.certify.holdout import HoldoutValidation
@@ -24,6 +24,7 @@ from pyomo_solpath.errors import (
     warn,
 )
 from pyomo_solpath.modeling.problem import Event, Problem, samples_of
+from pyomo_solpath.path.candidates import Context, Path
 from pyomo_solpath.path.snapshot import Snapshot
 from pyomo_solpath.reformulations.framework.training import Training
 from pyomo_solpath.results.explanations import notes_on
@@ -112,8 +113,12 @@ def verdicts(
     validators = [assessment.criterion.validator for assessment in assessments.values()]
     stops_early = len(assessments) == 1 and validators[0].sequential and executor is None
     found: dict[str, list[Result]] = {name: [] for name in assessments}
-    may_solve_more = True
+    may_solve_more, clock, complete = True, stopping.clock(), 0
     for entry in plan.entries:
+        if complete and not clock.remaining():
+            clock.cut_short()
+            break
+        complete += 1
         with (
             Progress(progress, "solpath", "point") as bar,
             plan.driver(entry, split.training, bar) as (driver, choice),
@@ -133,8 +138,17 @@ def verdicts(
     snapshot = Snapshot(split.training, plan.settings if may_solve_more else None)
     for result in (result for results in found.values() for result in results):
         result.path.context.live = snapshot
-    complete = len(plan.entries)
     return {name: _best_of(results) for name, results in found.items() if len(results) == complete}
+
+
+def nothing_solved(plan: Plan, criterion: Criterion) -> Result:
+    """For a call whose time ran out before there was a path."""
+    none = np.empty(0, dtype=np.intp)
+    context = Context([], False, False, table=SampleTable([], []))
+    path = Path([], plan.entries[0][0].name, "no solver", "unsolved", none, context)
+    return HoldoutValidation(path, criterion, none, checks.complement(criterion.beta)).decide(
+        "return"
+    )
 
 
 def _best_of(results: list[Result]) -> Result:

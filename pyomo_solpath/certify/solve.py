@@ -2,19 +2,24 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from pyomo_solpath._util import checks, executors
+from pyomo.common.gc_manager import PauseGC
+
+from pyomo_solpath._util import checks, executors, stopping
 from pyomo_solpath.certify.pipeline import (
     IF_UNCERTIFIED,
     Assessment,
     conclude,
     make_criterion,
+    nothing_solved,
     split_rows,
     verdicts,
 )
 from pyomo_solpath.certify.plan import AUTO, Plan
+from pyomo_solpath.errors import OptionError
 from pyomo_solpath.reformulations.framework.transformation import read_untransformed
 from pyomo_solpath.reformulations.framework.writer import SIZE_LIMIT
 from pyomo_solpath.results.result import Result, describe
@@ -36,6 +41,7 @@ def solve(
     progress: bool | None = None,
     size_limit: float = SIZE_LIMIT,
     executor: Any = None,
+    time_limit: float | None = None,
 ) -> Result:
     """Solve a path, and load the best candidate that is feasible with the stated confidence.
 
@@ -60,6 +66,8 @@ def solve(
         progress: As for ``trace``.
         size_limit: The most coefficients that a reformulation may hold.
         executor: As for ``trace``. With one, every candidate is solved.
+        time_limit: Seconds for the whole call. At the limit, or on Ctrl-C, solving stops, and the
+            answer is the best of the candidates so far that passes; see ``stopped_early``.
     """
     checks.one_of(if_uncertified, IF_UNCERTIFIED, "if_uncertified")
     if executor is not None:
@@ -67,23 +75,38 @@ def solve(
     plan = Plan.read(
         method, method_options, mesh, solver, solver_options, size_limit, executor is None
     )
-    problem = read_untransformed(model)
-    criterion = make_criterion(problem.events, validator, confidence, seed, len(plan.entries))
-    split = split_rows(problem, holdout, criterion, plan.fits_tail(problem))
-    assessment = Assessment(criterion, float(confidence), if_uncertified)
-    result = verdicts(plan, split, {"": assessment}, progress, executor)[""]
+    if time_limit is not None and not (checks.is_number(time_limit) and time_limit > 0):
+        raise OptionError(f"time_limit must be a positive number of seconds, not {time_limit!r}.")
+    seed = checks.seed(seed)
     options = describe(
         method=method,
         method_options=method_options,
         validator=validator,
         confidence=confidence,
         holdout=holdout,
-        seed=criterion.seed,
+        seed=seed,
         mesh=mesh,
         solver=solver,
         solver_options=solver_options,
+        **({} if time_limit is None else {"time_limit": time_limit}),
     )
-    for each in (result, *result.alternatives):
-        each.options = options
-    conclude(result, if_uncertified)
+    with stopping.within(time_limit or math.inf, takes_interrupts=True) as clock:
+        try:
+            # The collector would walk the user's whole model again and again, and free nothing.
+            with PauseGC():
+                problem = read_untransformed(model)
+                criterion = make_criterion(
+                    problem.events, validator, confidence, seed, len(plan.entries)
+                )
+                split = split_rows(problem, holdout, criterion, plan.fits_tail(problem))
+            assessment = Assessment(criterion, float(confidence), if_uncertified)
+            result = verdicts(plan, split, {"": assessment}, progress, executor)[""]
+        except stopping.Stopped:
+            result = nothing_solved(plan, make_criterion([], validator, confidence, seed))
+        if clock.is_interrupted and result.error_type is not None:
+            raise KeyboardInterrupt
+        for each in (result, *result.alternatives):
+            each.options = options
+        result.path.context.stopped = clock.reason
+        conclude(result, if_uncertified)
     return result

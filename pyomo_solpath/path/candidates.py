@@ -65,7 +65,7 @@ class Candidate:
         status: Why the solve stopped.
         objective: The objective, averaged over the training rows if it is uncertain. None where
             there is no solution.
-        message: The cause, for a solve that failed.
+        message: The cause, for a solve that failed; the ends, for an interpolated candidate.
     """
 
     __slots__ = ("_index", "_suffixes", "message", "objective", "s", "solution", "status")
@@ -171,6 +171,8 @@ class Context:
     notes: list[str] = field(default_factory=list)
     at_mean: tuple[Status, float | None] | None = None
     """The status and objective of the model at the mean of the data, if that was solved."""
+    stopped: str = ""
+    """How the call stopped early, if it did."""
     stored_fingerprint: Fingerprint | None = None
     evaluators: list[Evaluator] = field(default_factory=list)
     table: SampleTable | None = None

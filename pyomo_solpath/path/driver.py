@@ -146,7 +146,8 @@ class Driver:
     def _automatic_mesh(self, context: Context) -> list[Point]:
         s_range = self.record.s_range
         pilots = {ray: self.pilot(ray) for ray in s_range.rays}
-        if -np.inf < max(pilot.best_score for pilot in pilots.values()) < 0:
+        best_score = max(pilot.best_score for pilot in pilots.values())
+        if -np.inf < best_score < 0 and not stopping.clock().reason:
             cause = f"The path of '{self.record.method}' ends before it is safe enough"
             for failure in filter(None, (pilot.failure for pilot in pilots.values())):
                 cause = f"Solver '{self.backend.name}' failed at the safer values of s ({failure})"
@@ -283,5 +284,6 @@ def in_time(solve: Callable[[], Outcome], is_integer: bool = False) -> Outcome:
 
 def _solve_run(backend: Any, deadline: float, points: list[Point]) -> list[Outcome]:
     fresh = cloudpickle.loads(cloudpickle.dumps(backend))
-    with stopping.within(deadline - time.time()):
+    with stopping.within(deadline - time.time()) as clock:
+        clock.has_solution = True  # Another worker may have one, so nothing is raised here.
         return [in_time(functools.partial(fresh.solve, parts_of(point))) for point in points]

@@ -38,7 +38,7 @@ SPARING = Effort(points=24, extensions=7, bisections=10, depth=6)
 FRUGAL = Effort(points=60, extensions=7, bisections=10, depth=6, interpolates=True)
 """For large models, which get about six solves."""
 _SOLVED_BISECTIONS = 2
-"""Between two solutions, a chord is nearly as good as a solve. Integers get twice as many."""
+"""Between two solutions, a chord is nearly as good as a solve. Integers get one more."""
 _SAFEST_NEEDED = 5.0
 """A score at which a first test all but never fails, even if the score is a little off."""
 
@@ -83,7 +83,7 @@ class Pilot:
             self._visit(knot)
         self._extend(safer=True)
         self._extend(safer=False)
-        self._bisect(_SOLVED_BISECTIONS * (1 + is_integer) if effort.interpolates else math.inf)
+        self._bisect(_SOLVED_BISECTIONS + is_integer if effort.interpolates else math.inf)
 
     def _boldness(self, knot: float) -> float:
         return -self.range.direction * knot

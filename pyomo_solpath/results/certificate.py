@@ -103,6 +103,7 @@ def _path(stored: dict[str, Any], fingerprint: dict[str, str] | None) -> Path:
         maximises=facts["maximises"],
         objective_is_estimated=facts["objective_is_estimated"],
         order=facts["order"],
+        stopped=facts.get("stopped", ""),
         at_mean=at_mean and (Status(at_mean["status"]), _optional(at_mean["objective"])),
         stored_fingerprint=None if fingerprint is None else Fingerprint(**fingerprint),
     )

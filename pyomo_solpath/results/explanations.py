@@ -7,6 +7,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from pyomo_solpath._util import stopping
 from pyomo_solpath._util.lazy import special
 from pyomo_solpath.errors import (
     InfeasibleModelError,
@@ -24,11 +25,12 @@ from pyomo_solpath.solvers.outcome import Status
 from pyomo_solpath.validators.base import ASYMPTOTIC
 
 _TROUBLES = (Status.FAILED, Status.TIME_LIMIT)
+_SOLVED = (Status.OPTIMAL, Status.LOCALLY_OPTIMAL, Status.FEASIBLE)
 _NOT_OPTIMAL = {
-    Status.LOCALLY_OPTIMAL: "only locally optimal",
-    Status.FEASIBLE: "feasible but not proven optimal at its s",
-    Status.INTERPOLATED: "interpolated between those of two solved values of s",
-    Status.TIME_LIMIT: "the best found within the time limit",
+    Status.LOCALLY_OPTIMAL: "only locally optimal, so a better one may exist",
+    Status.FEASIBLE: "feasible but not proven optimal at its s, so a better one may exist",
+    Status.INTERPOLATED: "interpolated between two solved ones, so its s is approximate",
+    Status.TIME_LIMIT: "the best found within the time limit, so a better one may exist",
 }
 _SERIAL_ROWS, _SERIAL_COLUMNS = 4000, 30
 """Enough to see a notable correlation, at a cost that does not grow with the data."""
@@ -38,6 +40,10 @@ _FALSE_ALARM, _NOTABLE_CORRELATION = 1e-4, 0.15
 
 def explain_failure(result: Result) -> tuple[type[SolpathError], str]:
     path = result.path
+    if stopping.clock().reason and not result.constraints:
+        return NotCertifiedError, (
+            "The time limit came before any value of s had a solution. Raise time_limit."
+        )
     statuses = {candidate.status for candidate in path}
     # Loosening the rows past a family's end makes anything feasible, which is no news.
     proper = {candidate.status for candidate in path if not isinstance(candidate.s, Extension)}
@@ -123,9 +129,17 @@ def notes_on(result: Result) -> Iterator[tuple[str, bool]]:
     """Each note, and whether it is also a warning."""
     path, passed = result.path, result.statistics.passed
     yield from ((note, False) for note in path.context.notes)
+    if path.context.stopped and result.constraints:
+        solved = sum(candidate.status in _SOLVED for candidate in path)
+        outlook = (
+            "A better solution may exist." if passed else "More time may find one that passes."
+        )
+        yield (
+            f"Stopped early, {path.context.stopped}, with {solved} values of s solved. {outlook}",
+            True,
+        )
     if result.candidate is not None and result.candidate.status is not Status.OPTIMAL:
-        kind = _NOT_OPTIMAL[result.candidate.status]
-        note = f"The solution is {kind}, so a better one may exist."
+        note = f"The solution is {_NOT_OPTIMAL[result.candidate.status]}."
         if result.certified:
             note += " It is still validly certified: the test is of feasibility."
         yield note, False

@@ -36,9 +36,10 @@ def load_into(model: Any, result: Any) -> None:
             f"The fingerprint differs: {difference}. The verdict describes what was solved, and "
             "may not hold here."
         )
-    assign(model, ((variables[name], x) for name, x in values.items()))
     if result.candidate.belongs_to(model) and not difference:
-        result.candidate.load()  # For its duals.
+        result.candidate.load()  # With its duals.
+    else:
+        assign(model, ((variables[name], x) for name, x in values.items()))
 
 
 def _difference(solved: Fingerprint | None, model: Any) -> str:

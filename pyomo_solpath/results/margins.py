@@ -11,9 +11,26 @@ def _slacks_and_margins(result: Any, positions: list[int]) -> tuple[np.ndarray, 
     """Constraints × candidates: from the estimate to the limit, and to the test bound."""
     table = result.statistics.table
     signs = np.array([1 if result.constraints[name].sense == "<=" else -1 for name in table])
-    estimate, bound, limit = np.stack([own[:, positions] for own in table.values()], axis=1)
+    estimate, bound, limit = np.stack(list(table.values()), axis=1)[:, :, positions]
     with np.errstate(invalid="ignore"):
         return signs[:, None] * (limit - estimate), signs[:, None] * (bound - estimate)
+
+
+def summaries(result: Any) -> dict[str, np.ndarray]:
+    """For each candidate that was examined: its tightest constraint, and how many fail."""
+    seen = np.flatnonzero(~np.isnan(next(iter(result.statistics.table.values()))[1])).tolist()
+    tightest, failing = np.full(len(result.path), None), np.full(len(result.path), np.nan)
+    if seen:
+        slack, margin = _slacks_and_margins(result, seen)
+        with np.errstate(all="ignore"):
+            in_margins = np.where(
+                slack >= margin, np.fmax(slack / margin, 1), np.fmin(slack / margin, 0.99)
+            )
+        tightest[seen] = np.array(list(result.statistics.table), dtype=object)[
+            in_margins.argmin(axis=0)
+        ]
+        failing[seen] = (in_margins < 1).sum(axis=0)
+    return {"tightest": tightest, "failing": failing}
 
 
 def _from_the_chosen_on(result: Any) -> list[int]:

@@ -86,11 +86,13 @@ def _facts(result: Any) -> Iterator[tuple[str, str]]:
     if result.choice:
         yield "chosen because", result.choice
     passed = len(result.statistics.passed)
-    solved = [candidate for candidate in path if candidate.objective is not None]
+    between = sum(candidate.status is Status.INTERPOLATED for candidate in path)
+    solved = f"{sum(candidate.objective is not None for candidate in path) - between} solved"
+    solved += f", {between} interpolated" if between else ""
     yield (
         "path",
         (
-            f"{len(path)} values of s, {len(solved)} solved, {passed} passed "
+            f"{len(path)} values of s, {solved}, {passed} passed "
             f"({path.problem_class}, on {path.solver})"
         ),
     )

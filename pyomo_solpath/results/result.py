@@ -9,14 +9,19 @@ from typing import Any
 
 import numpy as np
 
+from pyomo_solpath._util import checks
+from pyomo_solpath._util.lazy import pandas
 from pyomo_solpath._util.old_pickles import renamed
 from pyomo_solpath.errors import SolpathError
 from pyomo_solpath.path.candidates import Candidate, Path
 from pyomo_solpath.results import files
 from pyomo_solpath.results.loading import load_into
+from pyomo_solpath.results.margins import binding, summaries
 from pyomo_solpath.results.plot import plot_result
 from pyomo_solpath.results.report import report
 
+_FEW_CONSTRAINTS = 10
+"""Pandas prints twenty columns, and leaves out the middle of more."""
 _LONGEST_OPTION = 50
 """A longer mesh or list of rows is in the path anyway."""
 
@@ -118,19 +123,37 @@ class Result:
         """The name of the family."""
         return self.path.method
 
+    @property
+    def stopped_early(self) -> bool:
+        """Whether ``time_limit`` or Ctrl-C cut the solving short. A certificate still holds."""
+        return bool(self.path.context.stopped)
+
     def value(self, var: Any) -> Any:
         """``candidate.value(var)``, or None if no candidate was chosen."""
         return None if self.candidate is None else self.candidate.value(var)
 
-    def to_frame(self) -> Any:
-        """A DataFrame with one row for each candidate: its solve, its tests and the verdict."""
-        frame, positions = self.path.to_frame(), np.arange(len(self.path))
-        columns = {}
-        for name, (estimate, bound, _) in self.statistics.table.items():
-            columns[f"{name} estimate"], columns[f"{name} test bound"] = estimate, bound
-        columns["passed"] = np.isin(positions, self.statistics.passed)
-        columns["chosen"] = np.array([candidate is self.candidate for candidate in self.path])
-        return frame.join(type(frame)(columns))
+    def to_frame(self, constraints: str = "all") -> Any:
+        """A DataFrame with one row for each candidate: its solve, its tests and the verdict.
+
+        Each constraint has two columns; with ``constraints="binding"``, only those in the report.
+        Where there are over ten, the column ``tightest`` names the closest to failing, and
+        ``failing`` counts those that fail.
+        """
+        frame, positions, table = (
+            self.path.to_frame(),
+            np.arange(len(self.path)),
+            self.statistics.table,
+        )
+        names = list(table)
+        if checks.one_of(constraints, ("all", "binding"), "constraints") == "binding":
+            names = [line.name for line in binding(self)]
+        titles = [f"{name} {part}" for name in names for part in ("estimate", "test bound")]
+        numbers = np.array([table[name][:2] for name in names]).reshape(len(titles), len(frame))
+        verdict = summaries(self) if len(table) > _FEW_CONSTRAINTS else {}
+        verdict["passed"] = np.isin(positions, self.statistics.passed)
+        verdict["chosen"] = np.array([candidate is self.candidate for candidate in self.path])
+        parts = [frame, pandas.DataFrame(numbers.T, columns=titles), pandas.DataFrame(verdict)]
+        return pandas.concat(parts, axis=1)
 
     def plot(self, *, zoom: bool = True) -> Any:
         """A Matplotlib figure of the objective and each constraint's estimate along s.

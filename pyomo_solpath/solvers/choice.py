@@ -14,9 +14,11 @@ from pyomo_solpath.modeling.walk import variables_in
 from pyomo_solpath.solvers.checking.checked import Checked
 from pyomo_solpath.solvers.compiled.compiler import compile_task
 from pyomo_solpath.solvers.compiled.conic import Clarabel
+from pyomo_solpath.solvers.compiled.cuts import Cuts, branches_on_norms, can_cut
 from pyomo_solpath.solvers.compiled.highs import Highs
 from pyomo_solpath.solvers.compiled.program import Program
 from pyomo_solpath.solvers.compiled.quadratic import Nonlinear
+from pyomo_solpath.solvers.compiled.thin import ThinClarabel, has_many_thin
 from pyomo_solpath.solvers.external import discovery
 from pyomo_solpath.solvers.external.backend import PyomoBackend
 from pyomo_solpath.solvers.external.discovery import INSTALL_NLP, INSTALL_SCIP, NamedSolver
@@ -25,6 +27,8 @@ from pyomo_solpath.solvers.external.vendors import name_of, vendor_of
 from pyomo_solpath.solvers.outcome import ProblemClass, Task
 
 COMPILED = {Highs.name: Highs, Clarabel.name: Clarabel}
+_CURVED_GAP = 10
+"""With cones, the last digit of the gap takes most of the time."""
 
 
 def open_backend(
@@ -38,18 +42,21 @@ def open_backend(
         kind = program.problem_class
     except Nonlinear:
         program, kind = None, ProblemClass(_has_integers(task.model), "nonlinear")
-    solver = _default(kind) if solver is None else resolve(solver)
+    solver = _default(kind, program) if solver is None else resolve(solver)
     name = name_of(solver)
     if not _can_solve(name, kind, program):
         raise SolverError(
             f"Solver '{name}' cannot solve this {kind} problem. Leave solver=None to have one "
             "chosen, or pick a method that keeps the model linear, such as 'cvar' or 'scenario'."
         )
+    if gap is not None and kind.integer and (option := vendor_of(name).gap):
+        options = {option: gap * (_CURVED_GAP if kind.curved else 1), **options}
     if isinstance(solver, str):
         assert program is not None
-        if gap is not None and kind.integer:
-            options = {"mip_rel_gap": gap, **options}
-        return Checked(COMPILED[solver](program, options), task)
+        backend = COMPILED[solver]
+        if program.cones and (solver == Highs.name or has_many_thin(program)):
+            backend = Cuts if solver == Highs.name else ThinClarabel
+        return Checked(backend(program, options), task)
     if program is not None and is_badly_scaled(program):
         return Checked(Rescaled(program, options, solver), task)
     return Checked(PyomoBackend(task, solver, options, kind), task)
@@ -80,9 +87,11 @@ def resolve(solver: Any) -> Any:
     )
 
 
-def _default(kind: ProblemClass) -> Any:
+def _default(kind: ProblemClass, program: Program | None) -> Any:
     if not kind.curved:
         return Highs.name
+    if program is not None and can_cut(program):
+        return (branches_on_norms(program) and discovery.find_scip()) or Highs.name
     if kind.is_convex:
         return Clarabel.name
     found = discovery.find_scip() if kind.integer else discovery.find_nlp_solver()
@@ -98,11 +107,13 @@ def _can_solve(name: str, kind: ProblemClass, program: Program | None) -> bool:
     vendor = vendor_of(name)
     if name == Clarabel.name:
         return kind.is_convex
+    if name == Highs.name and program is not None and can_cut(program):
+        return True
     if name in (Highs.name, "appsi_highs") or vendor.is_linear:
         return not kind.curved
     if name == "highs":
         return not kind.curved or kind == ProblemClass(False, "quadratic")
-    if vendor.squares_cones and program is not None:
+    if vendor.squares_cones and not vendor.takes_any_cone and program is not None:
         return all(shape is Shape.SECOND_ORDER for shape, _, _ in program.cones)
     return not (kind.integer and vendor.is_interior_point)
 

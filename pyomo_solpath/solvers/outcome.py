@@ -68,7 +68,8 @@ class Scratch(dict[str, Any]):
 
 class Checks(NamedTuple):
     requirements: Requirements
-    ties: Ties
+    ties: Ties | None
+    """None where solutions are not tested on rows."""
     objective: Objective
 
 
@@ -124,6 +125,8 @@ class Backend(Solver, Protocol):
 
     units: np.ndarray
     """For each of Task.variables, the scale on which it is solved, and so that of its noise."""
+    noise: float
+    """As a share of that scale."""
 
     def focused(self, focus: Focus) -> Backend:
         """Another back end on the same model, scaled by what a failed solve has shown."""

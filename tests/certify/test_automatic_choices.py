@@ -34,9 +34,9 @@ def test_auto_follows_the_structure(monkeypatch):
     assert solpath.solve(curved).method == "cvar"
     assert solpath.solve(knapsack(), solver="highs").method == "cvar"
     assert solpath.solve(knapsack(kind="mean", within=pyo.Integers, limit=4)).method == "saa"
-    assert solpath.solve(whole).path.solver == "scip_direct"
     monkeypatch.setattr(discovery, "installed", lambda package: False)
-    assert solpath.solve(whole).path.solver == "highspy"
+    path = solpath.solve(whole).path
+    assert (path.method, path.solver) == ("ellipsoid", "highspy")
 
 
 def test_auto_follows_the_training_rows():

@@ -218,7 +218,7 @@ def test_a_file_opens_after_an_editor_has_saved_it(file, saved_again):
         (lambda text: "[1, 2]", "result.save wrote"),
         (lambda text: text.replace('"confidence": 0.95', '"confidence": 0.99'), "checksum"),
         (lambda text: text.replace('"solution"', '"other"'), "checksum"),
-        (lambda text: text.replace('certificate": 1', 'certificate": 2'), "version 2.*Upgrade"),
+        (lambda text: text.replace('certificate": 2', 'certificate": 3'), "version 3.*Upgrade"),
     ],
 )
 def test_a_damaged_or_later_file_is_refused(file, damage, message):

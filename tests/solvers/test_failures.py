@@ -107,7 +107,7 @@ def test_an_undefined_row_is_a_violation():
 
 
 @pytest.mark.parametrize("through", ["named solver", "compiled solver", "validator"])
-def test_ctrl_c_leaves_the_model_as_it_was(through, monkeypatch):
+def test_ctrl_c_before_any_verdict_leaves_the_model_as_it_was(through, monkeypatch):
     class Interrupted(solpath.Validator):
         def upper_bounds(self, *_):
             raise KeyboardInterrupt
@@ -118,7 +118,7 @@ def test_ctrl_c_leaves_the_model_as_it_was(through, monkeypatch):
     before = printed(m)
     if through == "compiled solver":
         monkeypatch.setattr(Clarabel, "run", lambda *_: throw(KeyboardInterrupt))
-    solver = Scripted(lambda s: throw(KeyboardInterrupt) if s < 0.9 else None)
+    solver = Scripted(lambda s: throw(KeyboardInterrupt))
     arguments = {
         "named solver": {"method": "cvar", "solver": solver},
         "validator": {"validator": Interrupted()},

@@ -74,8 +74,10 @@ def test_without_a_solver_the_error_names_the_class_and_the_install_command(monk
     monkeypatch.setattr(shutil, "which", lambda *_, **__: None)
     with pytest.raises(solpath.SolverError, match=r"(?s)nonlinear problem.*\[ipopt\].*\[nlp\]"):
         solpath.solve(nonlinear())
+    m = knapsack(within=pyo.Integers)
+    m.gain.expr -= m.x[0] ** 2
     with pytest.raises(solpath.SolverError, match=r"mixed-integer conic problem.*\[scip\]"):
-        solpath.solve(knapsack(within=pyo.Integers), "ellipsoid")
+        solpath.solve(m, "ellipsoid")
 
 
 @pytest.mark.parametrize("case", [case for case in CASES if not case.is_integer], ids=str)

@@ -45,8 +45,7 @@ def need(solver):
 @functools.cache
 def reference(within, method="ellipsoid"):
     m = transformed(knapsack(limit=4, within=getattr(pyo, within), bounds=(-5, 5)), method)
-    path = solpath.trace(m, RADII)
-    assert path.solver == {"Reals": "clarabel", "Integers": "scip_direct"}[within]
+    path = solpath.trace(m, RADII, {"Reals": "clarabel", "Integers": "scip"}[within])
     return m, objectives(path)
 
 

@@ -79,7 +79,7 @@ class Training:
     def with_samples(self, table: SampleTable) -> Training:
         """The same model, read once only, on made-up rows."""
         other = copy.copy(self)
-        other.table, other.checks = table, self.checks
+        other.table, other.checks = table, self.checks._replace(ties=None)
         other.rows = other.usable = np.arange(table.n_rows)
         other.signs, other.cache = [], {}
         return other

@@ -13,6 +13,7 @@ from typing import Any
 
 import numpy as np
 
+from pyomo_solpath._util import stopping
 from pyomo_solpath.modeling.rows import Rows
 from pyomo_solpath.modeling.vector import Vector
 from pyomo_solpath.reformulations.framework.writer import Writer
@@ -47,6 +48,8 @@ class WorkingSet:
 
     def _open(self) -> None:
         self.checked = self.writer.open_as_written()
+        if self.writer.typical is not None:
+            self.checked.expect(self.writer.typical)
         self.name, self.problem_class = self.checked.name, self.checked.problem_class
         self.is_quick = self.checked.is_quick
 
@@ -54,7 +57,9 @@ class WorkingSet:
         """The model at the mean is quick to solve, and shows where to begin."""
         with at_the_mean(self.writer):
             x = self.writer.open_as_written().unchecked((self.writer.block.s.value,)).values
-        self._write(None if x is None else self._excess(x, self.writer.block.s.value)[1] >= 0)
+        self.writer.typical = x
+        if x is not None or stopping.clock().remaining():
+            self._write(None if x is None else self._excess(x, self.writer.block.s.value)[1] >= 0)
 
     def _write(self, wanted: np.ndarray | None) -> None:
         waiting = self.writer.waiting

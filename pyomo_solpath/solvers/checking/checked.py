@@ -7,11 +7,14 @@ from dataclasses import replace
 
 import numpy as np
 
+from pyomo_solpath._util import stopping
 from pyomo_solpath.solvers.checking.repair import NOISE, has_moved, repaired
 from pyomo_solpath.solvers.outcome import Backend, Focus, Outcome, Status, Task
 
 _MOST_SHRINKING = 2.0**-20
 """A variable that is only noise now may matter at the next s."""
+_UNDERRATED = 1e3
+"""Where terms cancel, as the angles of a grid do, the constants say too little of the sizes."""
 _BOXES = (1e4, 30.0)
 """How many times its present size a variable beside a big-M may grow, in the last attempts."""
 
@@ -31,7 +34,14 @@ class Checked:
 
     def unchecked(self, s: tuple[float, ...]) -> Outcome:
         """The back end's own answer, which can guide a choice but is no candidate."""
+        stopping.check()
         return self.backend.solve(s)
+
+    def expect(self, x: np.ndarray) -> None:
+        """Scale for solutions like x, if it is far larger than was guessed from the model alone."""
+        sizes, units = np.nan_to_num(np.abs(x - self._requirements.origin)), self.backend.units
+        if (sizes > _UNDERRATED * units).any():
+            self.backend = self.backend.focused(Focus(np.nan_to_num(x), np.maximum(sizes, units)))
 
     def with_integers_of(self, x: np.ndarray, s: tuple[float, ...]) -> Outcome:
         """The best solution at s that shares the integers of x."""
@@ -71,7 +81,7 @@ class Checked:
         """The checked outcome, and whether it is as good as the solver claimed."""
         if raw.values is None:
             return raw, False
-        x = repaired(raw.values, units, self._requirements, self._ties)
+        x = repaired(raw.values, units, self.backend.noise, self._requirements, self._ties)
         if fault := self._requirements.fault(x):
             message = (
                 f"{self.name} returned a point that {fault}. Rescale that part of the model, or "

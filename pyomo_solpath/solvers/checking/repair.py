@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_solpath._util.lazy import highspy, sparse
-from pyomo_solpath.solvers.checking.requirements import Conditions, Requirements
+from pyomo_solpath._util.lazy import highspy, sparse, sparse_linalg
+from pyomo_solpath.solvers.checking.requirements import AIM, Conditions, Requirements
 from pyomo_solpath.solvers.checking.ties import Ties
 
 NOISE = 1e-6
@@ -26,18 +26,20 @@ _MISSED = 1e-3
 """As a share of the largest fault: far above the linear program's own tolerance."""
 _PRICE_OF_LEAVING_A_BOUND, _PRICE_OF_A_WISH = 1e2, 1e5
 """Each outranks the one before: an idle variable stays idle, unless a wish needs it."""
+_MANY_ROWS, _PROJECTIONS, _RIDGES = 500, 3, (1e-4, 1e-12)
+"""The linear program takes a pivot for each equality, so with many a factorisation goes first."""
 _LONGEST_STEP = 1e6
 """In multiples of the largest fault, which keeps the linear program well scaled."""
 
 
 def repaired(
-    x: np.ndarray, units: np.ndarray, requirements: Requirements, ties: Ties
+    x: np.ndarray, units: np.ndarray, noise: float, requirements: Requirements, ties: Ties | None
 ) -> np.ndarray:
     """``units`` is the scale on which the solver saw each variable. The result may still fail."""
     noisiness = 1.0
     # One move can make new ties, and its length shows how noisy this solution really is.
     for _ in range(_PASSES):
-        before, x = x, _moved(x, noisiness * units, requirements, ties)
+        before, x = x, _moved(x, noisiness * units, noise, requirements, ties)
         if not has_moved(before, x):
             break
         lengths = np.abs(x - before) / (units + np.abs(x - requirements.origin))
@@ -50,7 +52,9 @@ def has_moved(before: np.ndarray, after: np.ndarray) -> bool:
     return bool((np.abs(after - before) > 0).any())
 
 
-def _moved(x: np.ndarray, units: np.ndarray, requirements: Requirements, ties: Ties) -> np.ndarray:
+def _moved(
+    x: np.ndarray, units: np.ndarray, noise: float, requirements: Requirements, ties: Ties | None
+) -> np.ndarray:
     x, movable = requirements.within_domains(x)
     lower, upper = requirements.lower, requirements.upper
     sizes = np.minimum(units, upper - lower) + np.abs(x - requirements.origin)
@@ -60,21 +64,24 @@ def _moved(x: np.ndarray, units: np.ndarray, requirements: Requirements, ties: T
     rests = np.where(np.abs(x - lower) < np.abs(x), lower, 0.0)
     rests = np.where(np.abs(x - upper) < np.abs(x - rests), upper, rests)
     # A solver leaves no noise in a variable that it has put on its bound.
-    noise = np.where((x == lower) | (x == upper), 0.0, NOISE * sizes)
-    wishes = ties.near(x, noise, rests)
+    blur = np.where((x == lower) | (x == upper), 0.0, noise * sizes)
+    wishes = [] if ties is None else ties.near(x, blur, rests)
     if not wishes and not len(requirements.functions):
         return x
     lower, upper = np.maximum(lower, x - _REACH * sizes), np.minimum(upper, x + _REACH * sizes)
-    given_up = None
+    given_up, aim = None, AIM * (_NOISIEST if len(requirements.functions) >= _MANY_ROWS else 1)
     for round_ in range(_ROUNDS):
-        conditions = Conditions.stack([requirements.conditions(x), *(wish(x) for wish in wishes)])
+        conditions = Conditions.stack(
+            [requirements.conditions(x, aim), *(wish(x) for wish in wishes)]
+        )
         is_wish = np.arange(len(conditions.values)) >= len(requirements.functions)
         given_up = np.zeros(len(is_wish), dtype=bool) if given_up is None else given_up
         if round_ >= _ROUNDS - _ROUNDS_FOR_CONSTRAINTS:
             given_up |= is_wish & conditions.broken
         if not (conditions.broken & ~given_up).any():
             break
-        found = _least_step(conditions, is_wish, given_up, sizes, np.array([upper - x, x - lower]))
+        room = np.array([upper - x, x - lower])
+        found = _least_step(conditions, is_wish, given_up, sizes, room, x == rests)
         if found is None:
             break
         step, missed = found
@@ -94,6 +101,7 @@ def _least_step(
     given_up: np.ndarray,
     sizes: np.ndarray,
     room: np.ndarray,
+    is_idle: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray] | None:
     """By a linear program in units of the largest fault. Also tells which wishes it misses."""
     values, is_equality, broken = conditions.values, conditions.is_equality, conditions.broken
@@ -114,12 +122,50 @@ def _least_step(
         high = np.where(broken, slack - values, np.maximum(slack - values, 0))
         low = np.where(broken, -slack - values, np.minimum(-slack - values, 0))
         ends = np.array([np.where(is_equality, low, -np.inf), high])[:, rows] / (fault * pull[rows])
-        moves = _solve(matrix[:, columns], ends, room, np.flatnonzero(is_wish[rows]))
+        own, wishes = matrix[:, columns], np.flatnonzero(is_wish[rows])
+        moves = None
+        if len(rows) >= _MANY_ROWS:
+            spare = np.where(
+                broken, conditions.tolerances, conditions.tolerances - conditions.violations
+            )
+            leeway = np.maximum(spare[rows] / (2 * fault * pull[rows]), _MISSED)
+            moves = _projection(own, ends, leeway, room * ~is_idle[columns], len(wishes))
+        if moves is None:
+            moves = _solve(own, ends, room, wishes)
         if moves is not None:
             step, missed = np.zeros(len(sizes)), np.zeros(len(values), dtype=bool)
             step[columns] = moves[: len(columns)] * fault * sizes[columns]
             missed[rows[is_wish[rows]]] = np.abs(moves[len(columns) :]) > _MISSED
             return step, missed
+    return None
+
+
+def _projection(
+    matrix: Any, ends: np.ndarray, leeway: np.ndarray, room: np.ndarray, n_wishes: int
+) -> np.ndarray | None:
+    """As ``_solve``, by least squares on the rows that have no room. None unless it meets all."""
+    free, (low, high) = np.flatnonzero((room > 0).all(axis=0)), ends
+    is_held = (high < 1) | np.isfinite(low)
+    for _ in range(_PROJECTIONS):
+        own, wanted = matrix[is_held][:, free], np.clip(0.0, low, high)[is_held]
+        # Rows that depend on each other would make the system singular without the second ridge.
+        ridges = [size * sparse.identity(n) for size, n in zip(_RIDGES, own.shape[::-1])]
+        system = sparse.bmat([[ridges[0], own.T], [own, -ridges[1]]], format="csc")
+        try:
+            solution = sparse_linalg.splu(system).solve(np.append(np.zeros(len(free)), wanted))
+        except RuntimeError:
+            return None
+        moves = np.zeros(matrix.shape[1] + n_wishes)
+        moves[free] = solution[: len(free)]
+        step = moves[: matrix.shape[1]]
+        values = matrix @ step
+        missed = ~((low - leeway <= values) & (values <= high + leeway * is_held))
+        blocked = (step > room[0]) | (-step > room[1])
+        if not missed.any() and not blocked.any():
+            return moves
+        if (missed & is_held).any():
+            return None
+        is_held, free = is_held | missed, free[~blocked[free]]
     return None
 
 

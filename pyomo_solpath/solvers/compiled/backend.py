@@ -8,6 +8,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from pyomo_solpath.solvers.checking.repair import NOISE
 from pyomo_solpath.solvers.compiled.program import Program
 from pyomo_solpath.solvers.compiled.scaling import resized
 from pyomo_solpath.solvers.compiled.screening import Screening
@@ -39,6 +40,7 @@ class CompiledBackend:
         self.problem_class = program.problem_class
         self.is_quick = not self.problem_class.integer
         self.matrix, self.units = program.matrix(), program.units
+        self.noise = NOISE
         self._last: Solved | None = None
         self._trail: list[tuple[float, np.ndarray]] = []
         self._misses = self._rest = 0

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_solpath._util import checks
+from pyomo_solpath._util import checks, stopping
 from pyomo_solpath._util.lazy import clarabel, sparse
 from pyomo_solpath.errors import OptionError
 from pyomo_solpath.modeling.rows import Shape, triangle
@@ -81,6 +81,7 @@ class Clarabel(CompiledBackend):
                 setattr(settings, name, setting)
             except (TypeError, OverflowError):
                 raise OptionError(f"clarabel option '{name}' cannot be {setting!r}.") from None
+        settings.time_limit = min(settings.time_limit, stopping.clock().remaining())
         return settings
 
     def run(self, imposed: np.ndarray) -> Solved:
@@ -134,7 +135,8 @@ class Clarabel(CompiledBackend):
         if len(offsets) and offsets.min() <= -_FAR:
             near = imposed.copy()
             near[: program.n_linear] &= program.is_equality | (offsets > -_FAR)
-        if copy is None and self._instance is not None and self._instance.update(near):
+        is_reusable = copy is None and stopping.clock().remaining() == np.inf
+        if is_reusable and self._instance is not None and self._instance.update(near):
             instance = self._instance
         else:
             instance = _Instance(program, near, _FAR, self._settings({}))

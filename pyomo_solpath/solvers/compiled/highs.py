@@ -2,13 +2,17 @@
 
 from __future__ import annotations
 
+import collections
+import contextlib
+from collections.abc import Iterator
 from typing import Any, ClassVar
 
 import numpy as np
 
-from pyomo_solpath._util import checks
+from pyomo_solpath._util import checks, stopping
 from pyomo_solpath._util.lazy import highspy
 from pyomo_solpath.errors import OptionError
+from pyomo_solpath.solvers.checking.repair import NOISE
 from pyomo_solpath.solvers.compiled.backend import HOLDS, CompiledBackend, Solved
 from pyomo_solpath.solvers.compiled.program import Program
 from pyomo_solpath.solvers.compiled.scaling import FATAL_BIG_M, big_ms
@@ -30,6 +34,24 @@ _MILP_DEFAULTS = {"mip_rel_gap": 1e-7, "mip_abs_gap": 1e-9}
 """Tighter than HiGHS's own, since neighbouring values of s differ by less than those."""
 _FEASIBLE_POINT = 2
 """HiGHS's kSolutionStatusFeasible."""
+_VERTEX_NOISE = 1e-8
+"""Ten times the tolerance of a linear program."""
+_LEAN = {
+    **{
+        f"mip_heuristic_run_{name}": False
+        for name in ("rins", "rens", "root_reduced_cost", "feasibility_jump")
+    },
+    "mip_allow_restart": False,
+    "mip_allow_cut_separation_at_nodes": False,
+    "mip_pscost_minreliable": 0,
+}
+"""For a round of cuts with a good start, where this work took two thirds of the time."""
+_INCUMBENTS = 200
+"""Earlier solutions, each of which is tried as a start at the price of one sparse product."""
+_ITERATIONS, _WARM_ITERATIONS = "simplex_iteration_limit", 2000
+"""A warm start that works takes tens or hundreds."""
+_MOST_WARM_CHANGES = 500
+"""With cuts, more new coefficients than this leave a basis that is worse than none."""
 _PRICING, _DEVEX = "simplex_dual_edge_weight_strategy", 1
 
 
@@ -50,6 +72,20 @@ def run(highs: Any) -> None:
         highs.run()
 
 
+def _run_until_interrupt(highs: Any, clock: stopping.Clock) -> None:
+    """Python notices Ctrl-C only while it runs, which it does in a callback."""
+
+    def ask(event: Any) -> None:
+        event.interrupt(clock.is_interrupted)
+
+    highs.cbMipInterrupt.subscribe(ask)
+    try:
+        with clock.polled():
+            run(highs)
+    finally:
+        highs.cbMipInterrupt.unsubscribe(ask)
+
+
 class Highs(CompiledBackend):
     """In an LP, a gated row enters HiGHS only once a solution breaks it."""
 
@@ -61,18 +97,21 @@ class Highs(CompiledBackend):
         super().__init__(program, options)
         self.careful_options = {"mip_feasibility_tolerance": 1e-9, "small_matrix_value": 1e-12}
         self._is_milp = self.problem_class.integer
+        self.noise = NOISE if self._is_milp else _VERTEX_NOISE
         self._entry_rows = program.row_of_entries()
-        self._optional = program.gated_mask() & ~program.is_equality & (not self._is_milp)
-        self._incumbent: np.ndarray | None = None
+        self._optional = program.gated_mask() & (not self._is_milp)
+        self._optional[: program.n_linear] &= ~program.is_equality
+        self.incumbents: collections.deque[np.ndarray] = collections.deque(maxlen=_INCUMBENTS)
         self._reset()
 
     def _reset(self) -> None:
         self._highs = highs = highspy.Highs()
         defaults = _MILP_DEFAULTS if self._is_milp else _LP_DEFAULTS
+        defaults = {**defaults, "mip_improving_solution_save": bool(self.program.cones)}
         for name, setting in {"output_flag": False, **defaults, **self.options}.items():
             self._set_option(name, setting)
         self._time_limit = highs.getOptionValue("time_limit")[1]
-        self._has_columns = False
+        self._has_columns = self._is_warm = False
         self._loaded = np.empty(0, dtype=np.intp)
         self._place = np.full(self.program.n_rows, -1, dtype=np.int32)
         self._enforced = np.zeros(self.program.n_rows, dtype=bool)
@@ -94,7 +133,7 @@ class Highs(CompiledBackend):
         try:
             if self._is_milp and big_ms(self.program).max(initial=0) >= FATAL_BIG_M:
                 raise _Rejected
-            self._synchronise(imposed)
+            self.synchronise(imposed)
             solved = self._solve_milp(imposed) if self._is_milp else self._solve_lp(imposed)
         except _Rejected:
             message = "highspy rejected the model's numbers. Rescale very large coefficients."
@@ -103,7 +142,7 @@ class Highs(CompiledBackend):
             self._reset()
         return solved
 
-    def _synchronise(self, imposed: np.ndarray) -> None:
+    def synchronise(self, imposed: np.ndarray) -> None:
         program, highs = self.program, self._highs
         n_entries, n = len(program.indices), program.n_columns
         everything = np.arange(n, dtype=np.int32)
@@ -116,7 +155,10 @@ class Highs(CompiledBackend):
         changed, self._sent = program.changing[current != self._sent], current
         if not self._has_columns or (changed >= n_entries + program.n_rows).any():
             _accepted(highs.changeColsCost(n, everything, program.cost))
-        self._has_columns = True
+        is_new, self._has_columns = not self._has_columns, True
+        if (changed < n_entries).sum() > _MOST_WARM_CHANGES and program.cones:
+            self._is_warm = False
+            _accepted(highs.clearSolver())
         for position in changed[changed < n_entries].tolist():
             place = int(self._place[self._entry_rows[position]])
             if place >= 0:
@@ -130,6 +172,11 @@ class Highs(CompiledBackend):
         for place, lower, upper in zip(self._place[rows].tolist(), *self._row_bounds(rows)):
             _accepted(highs.changeRowBounds(place, lower, upper))
         self._load(np.flatnonzero(imposed & ~self._optional & (self._place < 0)))
+        if is_new:
+            self.begin()
+
+    def begin(self) -> None:
+        """For a subclass, once HiGHS has the model."""
 
     def _row_bounds(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         enforced, bound = self._enforced[rows], -self.program.offsets[rows]
@@ -148,6 +195,38 @@ class Highs(CompiledBackend):
         self._place[rows] = np.arange(len(rows)) + len(self._loaded)
         self._loaded = np.append(self._loaded, rows)
 
+    def add_columns(self, lower: np.ndarray) -> None:
+        """Further columns, which no solution reports."""
+        _accepted(self._highs.addVars(len(lower), lower, np.full(len(lower), np.inf)))
+
+    def add_rows(self, matrix: Any, offsets: np.ndarray, is_equality: bool = False) -> None:
+        """Further rows matrix·x + offsets ≤ 0. Each goes by the Program's last row, a cone's."""
+        bounds = -offsets if is_equality else np.full(len(offsets), -np.inf), -offsets
+        entries = matrix.indptr[:-1].astype(np.int32), matrix.indices.astype(np.int32), matrix.data
+        if self._highs.addRows(len(offsets), *bounds, matrix.nnz, *entries).name != "kError":
+            self._loaded = np.append(self._loaded, np.full(len(offsets), self.program.n_rows - 1))
+
+    def _point(self, solution: Any) -> np.ndarray:
+        return np.array(solution.col_value)[: self.program.n_columns]
+
+    def best_incumbent(self, imposed: np.ndarray) -> np.ndarray | None:
+        ranked = sorted(self.incumbents, key=self.program.objective)
+        return next((x for x in ranked if not self._breaks(x, imposed)), None)
+
+    def is_within_gap(self, x: np.ndarray, bound: np.ndarray) -> bool:
+        gap, objective = self._highs.getOptionValue("mip_rel_gap")[1], self.program.cost @ x
+        return bool(objective - self.program.cost @ bound <= gap * abs(objective) + HOLDS)
+
+    def solutions_met(self) -> list[np.ndarray]:
+        """In the last branch and bound, before its best."""
+        found = (self._point(each) for each in self._highs.getSavedMipSolutions()[:-1])
+        return [np.where(self.program.integer, np.round(x), x) for x in found]
+
+    def _breaks(self, x: np.ndarray, imposed: np.ndarray, *tolerance: float) -> bool:
+        return bool(
+            (self.program.violated_rows(x, *tolerance) & imposed[: self.program.n_linear]).any()
+        )
+
     def _unload(self, places: np.ndarray) -> None:
         _accepted(self._highs.deleteRows(len(places), places.astype(np.int32)))
         self._place[self._loaded] = -1
@@ -156,10 +235,14 @@ class Highs(CompiledBackend):
 
     def _run(self) -> Status:
         highs = self._highs
-        if self._time_limit < np.inf and not self._is_milp:
+        clock = stopping.clock()
+        if (limit := min(self._time_limit, clock.remaining())) < np.inf:
             # The simplex clock runs on across solves.
-            self._set_option("time_limit", highs.getRunTime() + self._time_limit)
-        run(highs)
+            self._set_option("time_limit", limit + (0 if self._is_milp else highs.getRunTime()))
+        if self._is_milp and clock.listens:
+            _run_until_interrupt(highs, clock)
+        else:
+            run(highs)
         if _PRICING not in self.options and not self._is_milp:
             # From a warm basis, steepest-edge pricing begins with one linear solve for each row.
             self._set_option(_PRICING, _DEVEX)
@@ -187,13 +270,24 @@ class Highs(CompiledBackend):
         reason = self._highs.modelStatusToString(self._highs.getModelStatus())
         return Solved(without_solution(status, f"{self.name}: {reason}"))
 
+    def _run_warm_or_afresh(self) -> Status:
+        """A warm start skips presolve, and on a large model it can stall for minutes."""
+        highs = self._highs
+        is_capped = self._is_warm and _ITERATIONS not in self.options
+        if is_capped:
+            self._set_option(_ITERATIONS, max(_WARM_ITERATIONS, len(self._loaded) // 20))
+        status, self._is_warm = self._run(), True
+        if is_capped:
+            self._set_option(_ITERATIONS, highspy.kHighsIInf)
+        if status is Status.FAILED or (is_capped and status is Status.FEASIBLE):
+            _accepted(highs.clearSolver())
+            status = self._run()
+        return status
+
     def _solve_lp(self, imposed: np.ndarray) -> Solved:
         batch = max(2 * self.program.n_columns, 20)
         while True:
-            status = self._run()
-            if status is Status.FAILED:
-                _accepted(self._highs.clearSolver())
-                status = self._run()
+            status = self._run_warm_or_afresh()
             waiting = imposed & (self._place < 0)
             if status is Status.UNBOUNDED and waiting.any():
                 self._load(np.flatnonzero(waiting)[: max(batch, len(self._loaded))])
@@ -201,7 +295,7 @@ class Highs(CompiledBackend):
             if status is not Status.OPTIMAL and not (status in _WITH_A_POINT and self._has_point()):
                 return self._without_solution(status)
             solution = self._highs.getSolution()
-            x = np.array(solution.col_value)
+            x = self._point(solution)
             if not self._optional.any():
                 residuals = None
                 break
@@ -243,26 +337,28 @@ class Highs(CompiledBackend):
                 "bounds or the big-M."
             )
             return Solved(Outcome(Status.FAILED, message=message, rejected=self.program.values(x)))
-        self._incumbent = x
+        if not self.program.cones:
+            self.incumbents.append(x)
         return Solved(self.program.outcome(status, x), x, imposed)
 
     def _branch_and_bound(self, imposed: np.ndarray) -> tuple[Status, np.ndarray | None, bool]:
         """The status, a solution with exact integers, and whether rounding left it intact."""
         program, highs = self.program, self._highs
         _accepted(highs.clearSolver())
-        start = self._incumbent
-        if start is not None and not (program.violated_rows(start) & imposed).any():
+        if (start := self.best_incumbent(imposed)) is not None:
+            for name in _LEAN.keys() - self.options.keys() if program.cones else ():
+                highs.setOptionValue(name, _LEAN[name])  # An older HiGHS lacks some.
             # If HiGHS refuses the start, it solves without.
             highs.setSolution(len(start), np.arange(len(start), dtype=np.int32), start)
         status = self._run()
         if status not in _WITH_A_POINT or not self._has_point():
             return status, None, True
-        raw = np.array(highs.getSolution().col_value)
+        raw = self._point(highs.getSolution())
         x = np.where(program.integer, np.round(raw), raw)
-        if not (program.violated_rows(x, HOLDS) & imposed).any():
+        if not self._breaks(x, imposed, HOLDS):
             return status, x, True
         for repaired in (self._with_integers_fixed(x), x):
-            if repaired is not None and not (program.violated_rows(repaired) & imposed).any():
+            if repaired is not None and not self._breaks(repaired, imposed):
                 claimed = program.objective(raw)
                 loss = program.objective(repaired) - claimed
                 if loss <= 1e-5 * (1 + abs(claimed)) or status is not Status.OPTIMAL:
@@ -270,12 +366,19 @@ class Highs(CompiledBackend):
         return status, x, False
 
     def _with_integers_fixed(self, x: np.ndarray) -> np.ndarray | None:
+        integer, highs = self.program.integer, self._highs
+        with self.confined(x, np.where(integer, 0.0, np.inf)):
+            _accepted(highs.clearSolver())
+            solved = self._run() is Status.OPTIMAL
+            return np.where(integer, x, self._point(highs.getSolution())) if solved else None
+
+    @contextlib.contextmanager
+    def confined(self, x: np.ndarray, reach: np.ndarray) -> Iterator[None]:
         program, highs = self.program, self._highs
-        columns = np.flatnonzero(program.integer).astype(np.int32)
-        _accepted(highs.changeColsBounds(len(columns), columns, x[columns], x[columns]))
-        _accepted(highs.clearSolver())
-        solved = self._run() is Status.OPTIMAL
-        refitted = np.where(program.integer, x, highs.getSolution().col_value) if solved else None
-        bounds = program.lower[columns], program.upper[columns]
-        _accepted(highs.changeColsBounds(len(columns), columns, *bounds))
-        return refitted
+        everything = program.n_columns, np.arange(program.n_columns, dtype=np.int32)
+        ends = np.maximum(program.lower, x - reach), np.minimum(program.upper, x + reach)
+        highs.changeColsBounds(*everything, *ends)
+        try:
+            yield
+        finally:
+            highs.changeColsBounds(*everything, program.lower, program.upper)

@@ -9,9 +9,11 @@ from typing import Any
 import numpy as np
 import pyomo.environ as pyo
 
+from pyomo_solpath._util import stopping
 from pyomo_solpath._util.lazy import highspy
 from pyomo_solpath.errors import SolpathError
 from pyomo_solpath.modeling.problem import imported_names, sign_of
+from pyomo_solpath.solvers.checking.repair import NOISE
 from pyomo_solpath.solvers.external import interfaces
 from pyomo_solpath.solvers.external.clone import Clone
 from pyomo_solpath.solvers.external.discovery import NamedSolver
@@ -46,10 +48,10 @@ class PyomoBackend:
     ) -> None:
         self.name, self.problem_class = name_of(solver), kind
         self.units = np.ones(len(task.variables)) if focus is None else focus.sizes
-        self._focus = focus
+        self._focus, self.noise = focus, NOISE
         self.is_quick = False
         self._task, self._solver, self._vendor = task, solver, vendor_of(solver)
-        self._options = self._vendor.translated(options)
+        self._options = options
         self._has_duals = not kind.integer and bool(imported_names(task.model))
         self._clone: Clone | None = None
         self._previous: np.ndarray | None = None
@@ -134,6 +136,7 @@ class PyomoBackend:
 
     def _call(self, clone: Clone, options: dict[str, Any]) -> tuple[str, Status, bool]:
         solver = self._solver() if isinstance(self._solver, NamedSolver) else self._solver
+        options = self._vendor.translated(options, stopping.clock().remaining())
         return interfaces.call(solver, clone.model, options)
 
     def _solve_clone(self, clone: Clone, s: tuple[float, ...], options: dict[str, Any]) -> Outcome:

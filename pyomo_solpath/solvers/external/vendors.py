@@ -6,6 +6,9 @@ import math
 from dataclasses import dataclass, field
 from typing import Any
 
+_SHORTEST = 1e-3
+"""Some solvers take a limit of zero for none."""
+
 
 @dataclass(frozen=True)
 class Vendor:
@@ -13,18 +16,24 @@ class Vendor:
     """Its name for a limit in seconds."""
     whole_seconds: bool = False
     squares_cones: bool = False
-    """Whether it takes a cone as Σv² ≤ t², and no exponential or semidefinite cone."""
+    """Whether it wants a cone as Σv² ≤ t²."""
+    takes_any_cone: bool = False
+    """Whether it then still takes exponential and semidefinite cones."""
+    gap: str = ""
+    """Its name for the relative gap, if its own default is tighter than 1e-4."""
     is_linear: bool = False
     is_interior_point: bool = False
     careful: dict[str, Any] = field(default_factory=dict)
     """Options for a second attempt, after a solution has failed the final check."""
 
-    def translated(self, options: dict[str, Any]) -> dict[str, Any]:
-        if "time_limit" not in options:
+    def translated(self, options: dict[str, Any], remaining: float = math.inf) -> dict[str, Any]:
+        """With the time limit under its own name, and no longer than the seconds that remain."""
+        if "time_limit" not in options and remaining == math.inf:
             return options
         others = {name: setting for name, setting in options.items() if name != "time_limit"}
-        seconds = float(options["time_limit"])
-        return {self.time_limit: math.ceil(seconds) if self.whole_seconds else seconds, **others}
+        stated = options.get(self.time_limit, options.get("time_limit", math.inf))
+        seconds = min(float(stated), max(remaining, _SHORTEST))
+        return {**others, self.time_limit: math.ceil(seconds) if self.whole_seconds else seconds}
 
 
 _IPOPT = Vendor("max_cpu_time", is_interior_point=True, careful={"constr_viol_tol": 1e-10})
@@ -43,7 +52,14 @@ _VENDORS = {
     ),
     "xpress": Vendor("timelimit", squares_cones=True, careful={"feastol": 1e-9, "miptol": 1e-9}),
     "mosek": Vendor("dparam.optimizer_max_time"),
-    "scip": Vendor("limits/time", careful={"numerics/feastol": 1e-9}),
+    "scip": Vendor(
+        "limits/time",
+        squares_cones=True,
+        takes_any_cone=True,
+        gap="limits/gap",
+        careful={"numerics/feastol": 1e-9},
+    ),
+    "highspy": Vendor(gap="mip_rel_gap"),
     "highs": Vendor(
         careful={"primal_feasibility_tolerance": 1e-9, "mip_feasibility_tolerance": 1e-9}
     ),
