@@ -42,7 +42,7 @@ SECTIONS = {
         (name,) for name in ("solve", "trace", "validate", "validate_matrix", "required_samples")
     ],
     "Results": [
-        ("Result", "", "s objective method value to_frame plot save load"),
+        ("Result", "", "s objective method stopped_early value to_frame plot save load"),
         ("load",),
         ("ConstraintResult", ""),
         ("Path", "", "candidates mesh to_frame"),
@@ -63,7 +63,7 @@ SECTIONS = {
     ],
     "Extending": [
         ("register_family",),
-        ("Family", "", "prepare_for write complete_model"),
+        ("Family", "", "prepare_for write worst_case complete_model"),
         ("ParameterRange",),
         ("TrainingEvent", "", "sampled mean affine samples_of claim"),
         ("AffineRow", ""),

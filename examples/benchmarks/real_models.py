@@ -84,10 +84,6 @@ def grids(runs: int) -> None:
         race_on_grid(name, runs)
 
 
-def largest_grid(runs: int) -> None:
-    race_on_grid("case9241_pegase", 1)
-
-
 def solved_by(solver: str, model: pyo.ConcreteModel) -> float:
     pyo.SolverFactory(solver).solve(model)
     return pyo.value(model.goal)
@@ -116,6 +112,13 @@ def affine_policy(runs: int) -> None:
     print(f"- The inventory's affine policy: {seconds:.1f} s, for a cost bound of {cost:,.0f}.")
 
 
+def tried(grid: Grid) -> None:
+    try:
+        grid_in_cvxpy(grid, QUANTILE)
+    except cvxpy.SolverError:
+        print(f"- The yardstick fails on {grid.n:,} buses.")
+
+
 def _added_peak(name: str, rows: int) -> tuple[float, float]:
     """Seconds, and megabytes above those of the built model. No rows stands for the yardstick."""
     warnings.simplefilter("ignore")
@@ -124,7 +127,7 @@ def _added_peak(name: str, rows: int) -> tuple[float, float]:
     solpath.solve(small.build(small.errors(500)), progress=False)
     model = grid.build(grid.errors(rows)) if rows else None
     before = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    seconds, _ = certified(model, 1) if rows else median_time(lambda: grid_in_cvxpy(grid, 1.6), 1)
+    seconds, _ = certified(model, 1) if rows else median_time(lambda: tried(grid), 1)
     return seconds, (resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before) / 1e3
 
 
@@ -139,7 +142,7 @@ def growth(runs: int) -> None:
         print(f"- {name}, {work}: {seconds:.2f} s, and {megabytes:.0f} MB more.", flush=True)
 
 
-PARTS = {p.__name__: p for p in (grids, largest_grid, commitment, knapsack, affine_policy, growth)}
+PARTS = {p.__name__: p for p in (grids, commitment, knapsack, affine_policy, growth)}
 
 
 def main() -> None:

@@ -103,7 +103,8 @@ def check() -> None:
 
 @contextlib.contextmanager
 def within(seconds: float, takes_interrupts: bool = False) -> Iterator[Clock]:
-    """A handler that the user has set for Ctrl-C is left alone."""
+    """Ctrl-C is left to a handler that the user has set, and to an outer call such as a study."""
+    takes_interrupts = takes_interrupts and _CURRENT.get(None) is None
     own = Clock(seconds, takes_interrupts)
     if takes_interrupts and threading.current_thread() is threading.main_thread():
         own.listens = signal.getsignal(signal.SIGINT) is signal.default_int_handler

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import inspect
+import math
 import time
 import warnings
 from collections.abc import Callable, Iterator
@@ -12,6 +13,7 @@ from typing import Any
 
 import numpy as np
 
+from pyomo_solpath._util import stopping
 from pyomo_solpath.certify.pipeline import Assessment, Split, make_criterion, split_rows, verdicts
 from pyomo_solpath.errors import SolpathWarning, SolverError, TooFewSamplesError
 from pyomo_solpath.modeling.problem import values_restored
@@ -43,6 +45,7 @@ class Experiment:
         )
         records: dict[str, Record] = {}
         with (
+            stopping.within(math.inf),
             warnings.catch_warnings(),
             self.recording_failures(replication, list(self.columns), records),
         ):

@@ -102,8 +102,9 @@ def test_a_certificate_of_many_rows_is_small_and_loads_in_a_new_process(tmp_path
     assert json.loads(output) == [v.value for v in m.component_data_objects(pyo.Var)]
 
 
-def test_a_stored_certificate_opens_and_still_fits_its_model():
-    result, m = solpath.load(ROOT / "tests" / "stored" / "certificate_1.json"), rich()
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_stored_certificate_opens_and_still_fits_its_model(version):
+    result, m = solpath.load(ROOT / "tests" / "stored" / f"certificate_{version}.json"), rich()
     with warnings.catch_warnings():
         warnings.simplefilter("error")
         result.load(m)

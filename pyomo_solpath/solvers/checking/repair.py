@@ -26,7 +26,7 @@ _MISSED = 1e-3
 """As a share of the largest fault: far above the linear program's own tolerance."""
 _PRICE_OF_LEAVING_A_BOUND, _PRICE_OF_A_WISH = 1e2, 1e5
 """Each outranks the one before: an idle variable stays idle, unless a wish needs it."""
-_MANY_ROWS, _PROJECTIONS, _RIDGES = 500, 3, (1e-4, 1e-12)
+_MANY_ROWS, _PROJECTIONS, _RIDGES = 500, 5, (1e-4, 1e-12)
 """The linear program takes a pivot for each equality, so with many a factorisation goes first."""
 _LONGEST_STEP = 1e6
 """In multiples of the largest fault, which keeps the linear program well scaled."""
@@ -38,8 +38,8 @@ def repaired(
     """``units`` is the scale on which the solver saw each variable. The result may still fail."""
     noisiness = 1.0
     # One move can make new ties, and its length shows how noisy this solution really is.
-    for _ in range(_PASSES):
-        before, x = x, _moved(x, noisiness * units, noise, requirements, ties)
+    for pass_ in range(_PASSES):
+        before, x = x, _moved(x, noisiness * units, noise, requirements, ties, not pass_)
         if not has_moved(before, x):
             break
         lengths = np.abs(x - before) / (units + np.abs(x - requirements.origin))
@@ -53,7 +53,12 @@ def has_moved(before: np.ndarray, after: np.ndarray) -> bool:
 
 
 def _moved(
-    x: np.ndarray, units: np.ndarray, noise: float, requirements: Requirements, ties: Ties | None
+    x: np.ndarray,
+    units: np.ndarray,
+    noise: float,
+    requirements: Requirements,
+    ties: Ties | None,
+    is_first: bool,
 ) -> np.ndarray:
     x, movable = requirements.within_domains(x)
     lower, upper = requirements.lower, requirements.upper
@@ -81,7 +86,7 @@ def _moved(
         if not (conditions.broken & ~given_up).any():
             break
         room = np.array([upper - x, x - lower])
-        found = _least_step(conditions, is_wish, given_up, sizes, room, x == rests)
+        found = _least_step(conditions, is_wish, given_up, sizes, room, x == rests, is_first)
         if found is None:
             break
         step, missed = found
@@ -102,6 +107,7 @@ def _least_step(
     sizes: np.ndarray,
     room: np.ndarray,
     is_idle: np.ndarray,
+    is_first: bool,
 ) -> tuple[np.ndarray, np.ndarray] | None:
     """By a linear program in units of the largest fault. Also tells which wishes it misses."""
     values, is_equality, broken = conditions.values, conditions.is_equality, conditions.broken
@@ -130,6 +136,8 @@ def _least_step(
             )
             leeway = np.maximum(spare[rows] / (2 * fault * pull[rows]), _MISSED)
             moves = _projection(own, ends, leeway, room * ~is_idle[columns], len(wishes))
+            if moves is None and not is_first and is_wish[broken].all():
+                return None  # A later pass finds doubtful wishes, which are not worth minutes.
         if moves is None:
             moves = _solve(own, ends, room, wishes)
         if moves is not None:
@@ -146,8 +154,10 @@ def _projection(
     """As ``_solve``, by least squares on the rows that have no room. None unless it meets all."""
     free, (low, high) = np.flatnonzero((room > 0).all(axis=0)), ends
     is_held = (high < 1) | np.isfinite(low)
+    step = np.zeros(matrix.shape[1])
     for _ in range(_PROJECTIONS):
-        own, wanted = matrix[is_held][:, free], np.clip(0.0, low, high)[is_held]
+        step[free] = 0.0
+        own, wanted = matrix[is_held][:, free], (np.clip(0.0, low, high) - matrix @ step)[is_held]
         # Rows that depend on each other would make the system singular without the second ridge.
         ridges = [size * sparse.identity(n) for size, n in zip(_RIDGES, own.shape[::-1])]
         system = sparse.bmat([[ridges[0], own.T], [own, -ridges[1]]], format="csc")
@@ -155,17 +165,16 @@ def _projection(
             solution = sparse_linalg.splu(system).solve(np.append(np.zeros(len(free)), wanted))
         except RuntimeError:
             return None
-        moves = np.zeros(matrix.shape[1] + n_wishes)
-        moves[free] = solution[: len(free)]
-        step = moves[: matrix.shape[1]]
+        step[free] = solution[: len(free)]
+        blocked = ~((-room[1] - _MISSED < step) & (step < room[0] + _MISSED))[free]
+        step = np.clip(step, -room[1], room[0])
         values = matrix @ step
         missed = ~((low - leeway <= values) & (values <= high + leeway * is_held))
-        blocked = (step > room[0]) | (-step > room[1])
-        if not missed.any() and not blocked.any():
-            return moves
-        if (missed & is_held).any():
+        if not missed.any():
+            return np.append(step, np.zeros(n_wishes))
+        if (missed & is_held).any() and not blocked.any():
             return None
-        is_held, free = is_held | missed, free[~blocked[free]]
+        is_held, free = is_held | missed, free[~blocked]
     return None
 
 
