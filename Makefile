@@ -34,6 +34,7 @@ tables: .venv-examples/ready
 simulations: .venv-examples/ready
 	.venv-examples/bin/python examples/benchmarks/conservatism.py
 	.venv-examples/bin/python examples/benchmarks/guarantee.py
+	.venv-examples/bin/python examples/benchmarks/dependence.py
 
 benchmarks: .venv-benchmarks/ready
 	.venv-benchmarks/bin/python examples/benchmarks/speed.py

@@ -20,6 +20,8 @@ ABOUT_FAMILIES = """Use a family by its name: as the `method` of `solve`, with i
 | Keyword | Meaning |
 |---|---|
 | `rows` | The positions of the training rows, in order. Default: all, which leaves none to validate on. |
+| `weights` | One probability for each row, where the rows are the whole distribution. All of them then train. |
+| `samples`, `seed` | How many rows to draw from samplers, and the seed for that. |
 | `size_limit` | The most coefficients that it may write. |
 | `solver`, `solver_options` | For `discard`, `fast` and several expectations, where it has to solve. Naming Gurobi, CPLEX or Xpress also writes the cones in their form. |
 
@@ -32,14 +34,15 @@ DECLARED = "*sets, expr=None, rule=None"
 # A name, its arguments where they cannot be read from the code, and its documented members.
 SECTIONS = {
     "Components": [
-        ("UncertainParam", "*sets, data", "set_data data"),
+        ("UncertainParam", "*sets, data=None, sampler=None", "set_data data"),
         ("ChanceConstraint", f"{DECLARED}, probability"),
         ("JointChanceConstraint", f"{DECLARED}, probability"),
         ("ExpectationConstraint", f"{DECLARED}, bounds=None"),
         ("maximum",),
     ],
     "Solving and validating": [
-        (name,) for name in ("solve", "trace", "validate", "validate_matrix", "required_samples")
+        (name,)
+        for name in ("solve", "trace", "validate", "check", "validate_matrix", "required_samples")
     ],
     "Results": [
         ("Result", "", "s objective method stopped_early value to_frame plot save load"),

@@ -1,4 +1,7 @@
-"""The best long-only portfolio of 20 stocks whose daily loss stays within 1.5% on 95% of days."""
+"""The best long-only portfolio of 20 stocks whose daily loss stays within 1.5% on 95% of days.
+
+Calm and wild days come in runs, so the returns are taken as a series.
+"""
 
 import sys
 
@@ -28,7 +31,7 @@ def build(returns: pd.DataFrame) -> pyo.ConcreteModel:
 
 if __name__ == "__main__":
     m = build(daily_returns())
-    result = solpath.solve(m, "ellipsoid", confidence=0.95)
+    result = solpath.solve(m, "ellipsoid", confidence=0.95, dependence="serial")
     print(result, "\n\nWeights")
     weights = {asset: x.value for asset, x in m.x.items()}
     weights["cash"] = 1 - sum(weights.values())

@@ -1,8 +1,9 @@
 """Size solar panels and a battery so that a site is supplied through every hour on 80% of days.
 
 One row is one day of the typical year for Greensboro, North Carolina (NREL's TMY3 data, shipped
-with pvlib). The rows are seasonal, which the report points out: the certificate is for a day drawn
-at random from the year, not for tomorrow.
+with pvlib). One year of seasons is neither an independent sample nor a stationary series. But a
+typical year is put together to stand for the climate, so its days are taken as the whole
+distribution. The verdict is exact for that year, and says nothing of a darker one.
 """
 
 from importlib.resources import files
@@ -36,5 +37,5 @@ def supplied(m, hour):
 
 m.cost = pyo.Objective(expr=900 * m.panel_kw + 400 * m.battery_kwh)
 
-print(solpath.solve(m, "cvar"))
+print(solpath.solve(m, "cvar", weights=[1 / len(sunshine)] * len(sunshine)))
 print(f"\nBuild {m.panel_kw.value:.1f} kW of panels and {m.battery_kwh.value:.1f} kWh of storage.")

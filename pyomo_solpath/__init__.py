@@ -43,6 +43,7 @@ from pyomo_solpath.solvers.outcome import Status
 
 if TYPE_CHECKING:
     from pyomo_solpath import baselines
+    from pyomo_solpath.certify.check import check
     from pyomo_solpath.certify.solve import solve
     from pyomo_solpath.certify.validate import validate
     from pyomo_solpath.path.candidates import Candidate, Path
@@ -69,6 +70,7 @@ _ON_FIRST_USE = {
     "Selection": "validators.matrix",
     "StudyResult": "studies.results",
     "Validator": "validators.base",
+    "check": "certify.check",
     "load": "results.certificate",
     "register_validator": "validators.base",
     "required_samples": "validators.sample_size",
@@ -116,6 +118,7 @@ __all__ = [
     "Validator",
     "Vector",
     "baselines",
+    "check",
     "load",
     "maximum",
     "register_family",

@@ -17,7 +17,8 @@ from pyomo.core.expr.visitor import polynomial_degree
 from pyomo_solpath._util import checks
 from pyomo_solpath._util.lazy import special
 from pyomo_solpath._util.progress import Progress
-from pyomo_solpath.certify.pipeline import make_criterion, split_rows
+from pyomo_solpath.certify.pipeline import make_criterion
+from pyomo_solpath.certify.splitting import RowOptions, split_rows
 from pyomo_solpath.errors import UnsupportedError, warn
 from pyomo_solpath.modeling.problem import Problem, samples_of
 from pyomo_solpath.path.candidates import Candidate
@@ -157,7 +158,7 @@ def fast(
     """
     problem = _chance_problem(model)
     criterion = make_criterion(problem.events, "average", confidence, seed)
-    split = split_rows(problem, holdout, criterion, fits_tail=True)
+    split = split_rows(problem, RowOptions(holdout, "independent"), criterion, fits_tail=True)
     training, held_out = split.training, split.held_out
     samples = [split.samples.take(held_out, event.columns) for event in problem.events]
 

@@ -38,6 +38,10 @@ class TooFewSamplesError(SolpathError):
     """There are too few held-out rows to certify any solution."""
 
 
+class SeriesTooShort(TooFewSamplesError):
+    """For how slowly it varies, which only the rows themselves show."""
+
+
 class SolverError(SolpathError):
     """No suitable solver is installed, or the solver failed at every point."""
 

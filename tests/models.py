@@ -6,6 +6,7 @@ import pathlib
 import numpy as np
 import pyomo.environ as pyo
 import pyomo_pounce  # noqa: F401  (registers the solver)
+from scipy import signal
 
 import pyomo_solpath as solpath
 
@@ -121,3 +122,10 @@ def many_limits(seed, count=120, columns=4, joint=False, within=pyo.Reals, rows=
     m.limit = kind(range(count), rule=lambda m, k: limits[k], probability=probability)
     m.gain = pyo.Objective(expr=rng.normal(size=size) @ x, sense=pyo.maximize)
     return m
+
+
+def ar(rng, n, phi, columns=None):
+    """A stationary autoregression with standard normal rows."""
+    noise = rng.normal(size=n if columns is None else (n, columns))
+    noise[1:] *= np.sqrt(1 - phi**2)
+    return signal.lfilter([1], [1, -phi], noise, axis=0)

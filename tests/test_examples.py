@@ -5,8 +5,9 @@ import pytest
 from models import ROOT
 
 EXAMPLES = {
-    "portfolio.py": ["Certified", "conic, on clarabel", "Weights"],
-    "solar_storage.py": ["Certified", "kWh of storage", "serially correlated"],
+    "portfolio.py": ["Certified", "conic, on clarabel", "Weights", "stationary series"],
+    "backtest.py": ["| independent | 29 of 29", "| serial |"],
+    "solar_storage.py": ["Certified", "kWh of storage", "exact guarantee"],
     "stock_levels.py": ["Certified", "asymptotic", "bread"],
     "production_planning.py": ["Certified", "mixed-integer linear", "batches"],
     "dispatch.py": ["Certified", "of the error"],
@@ -16,6 +17,7 @@ EXAMPLES = {
     "step_by_step.py": ["Certified", "on highs)"],
     "compare_solvers.py --replications 2": ["The solvers agree", "pounce"],
     "paper/tables.py --replications 1 --workers 1": ["### fast, d = 50", "*-8.92*", "exact"],
+    "benchmarks/dependence.py --replications 1 --models shortfall": ["AR(0.9)", "groups"],
     "benchmarks/conservatism.py --replications 1": ["50, 500 | correlated", "ellipsoid"],
 }
 

@@ -3,7 +3,6 @@
 import argparse
 import multiprocessing
 import pathlib
-import resource
 import statistics
 import sys
 import time
@@ -126,13 +125,20 @@ def _added_peak(name: str, rows: int) -> tuple[float, float]:
     grid_in_cvxpy(small, QUANTILE)
     solpath.solve(small.build(small.errors(500)), progress=False)
     model = grid.build(grid.errors(rows)) if rows else None
-    before = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    pathlib.Path("/proc/self/clear_refs").write_text("5")  # Linux then forgets the peak so far.
+    before = peak_megabytes()
     seconds, _ = certified(model, 1) if rows else median_time(lambda: tried(grid), 1)
-    return seconds, (resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before) / 1e3
+    return seconds, peak_megabytes() - before
+
+
+def peak_megabytes() -> float:
+    return (
+        int(pathlib.Path("/proc/self/status").read_text().partition("VmHWM:")[2].split()[0]) / 1e3
+    )
 
 
 def growth(runs: int) -> None:
-    """Each in a process of its own, since a process remembers its peak."""
+    """Each in a process of its own, since a process keeps the memory that it has freed."""
     cases = [("case118_ieee", rows) for rows in (0, ROWS, 10 * ROWS)]
     cases += [(name, rows) for name in ("case1354_pegase", "case9241_pegase") for rows in (0, ROWS)]
     for name, rows in cases:

@@ -46,8 +46,9 @@ def solve_at_mean(context: Context) -> tuple[Status, float | None] | None:
     training, problem = live.training, live.training.problem
     means = np.concatenate([own.values.mean(axis=0) for own in samples.samples])
     # The candidates' objectives are averages over the training rows, so this one must be too.
-    in_objective = problem.column_of.of(problem.objective_entries)
-    means[in_objective] = training.data(in_objective).mean(axis=0)
+    own = problem.column_of.of(problem.objective_entries)
+    own = own if training.weights is None else np.arange(len(means))
+    means[own] = training.means(own)
     parts = np.split(np.array([means, means]), samples.starts[1:-1], axis=1)
     training = training.with_samples(SampleTable(samples.names, list(map(Samples, parts))))
     if live.block is not None:

@@ -30,6 +30,8 @@ _NOTABLE_SKEW = 1.0
 """The usual line between moderate and high skewness."""
 _MOST_DISCARDED, _MOST_VARIABLES = 1000, 200
 """``discard`` solves the model a few times for each row that it removes."""
+_MOST_BINARIES = 100
+"""One for each row and chance constraint. More make ``saa`` slow."""
 _HANDICAP = 1.0
 """With few tail rows, cvar must win from this much further on the safe side."""
 _SAFE_ENOUGH = 2.0
@@ -57,6 +59,7 @@ _SAA = Choice("saa", {}, "a margin on the sample mean keeps the problem class")
 _SHORTFALL = Choice(
     "saa", {"margin": "stretch"}, "a margin inside the maxima can reach past the training rows"
 )
+_WHOLE = Choice("saa", {}, "the rows are the whole distribution, which it takes as it is")
 _DISCARD = Choice("discard", {}, "it can give up rows that no convex method leaves out")
 _VARIANCE = Choice(
     "divergence", {"phi": "chi2"}, "it favours decisions of low variance, which certify more easily"
@@ -90,7 +93,12 @@ class Search:
         is_small &= training.n * sum(training.risks()) <= _MOST_DISCARDED
         may_discard = is_small and all(event.is_chance for event in training.events)
         outcomes: _Pilots = {}
-        ranked = _ranked_choices(training, settings, progress, compare, outcomes)
+        is_whole = (
+            training.weights is not None and training.n * len(training.risks()) <= _MOST_BINARIES
+        )
+        ranked = _ranked_choices(training, settings, progress, compare and not is_whole, outcomes)
+        if is_whole:
+            ranked = [_WHOLE, *(choice for choice in ranked if choice.name != _WHOLE.name)]
         return Search(ranked, [_DISCARD] if may_discard else [], outcomes)
 
     def __iter__(self) -> Iterator[Choice]:
@@ -142,7 +150,9 @@ def _ranked_choices(
     sampled_rows = training.n * sum(len(event.inequalities) for event in training.events)
     if risks:
         first, second = _ELLIPSOID, _CVAR
-        contested = min(risks) * training.n >= _TAIL_ROWS_PER_DIRECTION * directions
+        contested = (
+            min(risks) * training.n / training.worth >= _TAIL_ROWS_PER_DIRECTION * directions
+        )
     elif any(is_shortfall(event, training.problem) for event in training.events):
         return [_SHORTFALL]
     else:

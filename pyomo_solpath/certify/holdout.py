@@ -12,9 +12,11 @@ from pyomo_solpath.modeling.stack import largest_of_each
 from pyomo_solpath.path.candidates import Path
 from pyomo_solpath.results.explanations import explain_failure
 from pyomo_solpath.results.result import CandidateStatistics, ConstraintResult, Result
+from pyomo_solpath.sampling.design import GROUPS, WEIGHTS, Design
 from pyomo_solpath.sampling.evaluation import Evaluator
 from pyomo_solpath.validators.base import NONE
 from pyomo_solpath.validators.bootstrap import FEW_ROWS, rows_above_least
+from pyomo_solpath.validators.designs import OnSeries
 from pyomo_solpath.validators.evidence import Evidence
 from pyomo_solpath.validators.selection import CandidateTests, Criterion, Pool
 
@@ -26,10 +28,12 @@ class HoldoutValidation:
     """The one place where held-out rows meet candidates."""
 
     def __init__(
-        self, path: Path, criterion: Criterion, rows: np.ndarray, confidence: float
+        self, path: Path, criterion: Criterion, rows: np.ndarray, confidence: float, design: Design
     ) -> None:
-        self.path, self.criterion, self.rows, self.confidence = path, criterion, rows, confidence
-        criterion.require_rows(len(rows), f"there are {len(rows)}")
+        self.design = design.of_rows(rows)
+        self.criterion = criterion = criterion.on(self.design)
+        self.path, self.rows, self.confidence = path, rows, confidence
+        criterion.require_rows(self.design.units(len(rows)), "there are {}")
         assert path.context.table is not None
         self.context, self.table = path.context, path.context.table
         pooled = self.context.stack.pooled
@@ -59,12 +63,16 @@ class HoldoutValidation:
         evaluator, claim = self.context.evaluators[k], self.criterion.claims[k]
         solutions = self._solutions(evaluator, candidates)
         measure = (evaluator.violated if claim.is_chance else evaluator.excess)(solutions)
-        ends = evaluator.loss_range(solutions) if evaluator.bounds else ()
+        low, high = evaluator.loss_range(solutions) if evaluator.bounds else (0.0, 1.0)
 
         def losses(part: slice) -> np.ndarray:
             return measure(self._held_out(evaluator.columns, part))
 
-        return Evidence(claim, losses, len(self.rows), len(candidates), *ends)
+        def nearness() -> tuple[np.ndarray, np.ndarray]:
+            g = evaluator.excess(solutions)(self._held_out(evaluator.columns, slice(None)))
+            return g, np.full(len(candidates), claim.limit)
+
+        return Evidence(claim, losses, len(self.rows), len(candidates), low, high, nearness)
 
     @functools.cached_property
     def _ends(self) -> np.ndarray:
@@ -92,8 +100,15 @@ class HoldoutValidation:
                 broken[:, :-1] = largest_of_each(~inequalities.holds(samples), starts)
             return broken
 
+        def nearness() -> tuple[np.ndarray, np.ndarray]:
+            with np.errstate(all="ignore"):
+                g = inequalities.excess(self._held_out(stack.columns, slice(None)))
+            g = np.column_stack([largest_of_each(g, starts), np.zeros(len(g))])
+            return g, np.append(self.tests.limits[events], claim.limit)
+
         claim = self.criterion.claims[int(stack.pooled.argmax())]
-        return Evidence(claim, losses, len(self.rows), len(events) + 1), columns[stack.pooled]
+        evidence = Evidence(claim, losses, len(self.rows), len(events) + 1, nearness=nearness)
+        return evidence, columns[stack.pooled]
 
     def _examine(self, candidates: Iterable[int]) -> None:
         """Many values of s can share one solution, which is then evaluated once."""
@@ -137,12 +152,41 @@ class HoldoutValidation:
             constraints={} if shown is None else self._constraints(shown),
             holdout_rows=self.rows,
             statistics=self._statistics(),
+            dependence=self.design.kind,
+            effective_rows=self._effective_rows(shown),
+            finding=self.design.finding,
+            doubts=[*filter(None, [self.design.doubt]), *self._uneven_groups(chosen)],
         )
         if best is None:
             result.error_type, result.reason = explain_failure(result)
-        elif certified:
+        elif certified and self.design.kind != WEIGHTS:
             result.notes.extend(self._thin_tails(best))
         return result
+
+    def _effective_rows(self, j: int | None) -> float | None:
+        validator, tests = self.criterion.validator, self.tests
+        if not isinstance(validator, OnSeries):
+            return self.design.units(len(self.rows)) if self.design.kind == GROUPS else None
+        if j is None or not self.criterion.claims:
+            return len(self.rows) / self.design.worth
+        with np.errstate(all="ignore"):
+            margins = (tests.bounds - tests.estimates)[:, j]
+            tightest = int(
+                np.nan_to_num((tests.bounds[:, j] - tests.limits) / margins, nan=-np.inf).argmax()
+            )
+        evidence = self._evidence_of(tightest, [j])
+        return len(self.rows) / float(validator.rows_for_one(evidence, self.criterion.beta_each)[0])
+
+    def _uneven_groups(self, j: int | None) -> Iterator[str]:
+        if j is None or self.design.kind != GROUPS or not np.ptp(np.bincount(self.design.per_row)):
+            return
+        for k, claim in enumerate(self.criterion.claims):
+            if self.tests.estimates[k, j] and self._evidence_of(k, [j]).mean[0] > claim.limit:
+                yield (
+                    f"Each group counts equally, but the large ones fare worse: over all held-out "
+                    f"rows, '{claim.name}' is past its limit."
+                )
+                return
 
     def _thin_tails(self, j: int) -> Iterator[str]:
         for k, claim in enumerate(self.criterion.claims):
@@ -197,7 +241,7 @@ class HoldoutValidation:
     def _constraints(self, j: int) -> dict[str, ConstraintResult]:
         criterion, tested = self.criterion, self.tests.bounds[:, [j]]
         valid = np.full(tested.shape, np.nan) if criterion.guarantee == NONE else tested
-        if not criterion.validator.simultaneous:
+        if not criterion.validator.simultaneous and self.design.kind != WEIGHTS:
             # Choosing the boldest passing candidate biases its own bound, but not the limit.
             valid = np.maximum(valid, self.tests.limits[:, None])
         numbers = self._in_user_terms([j], self.tests.estimates[:, [j]], valid, tested)[:, :, 0]

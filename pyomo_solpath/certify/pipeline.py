@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import contextlib
-import numbers
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -14,36 +13,27 @@ from pyomo_solpath._util import checks, stopping
 from pyomo_solpath._util.progress import Progress
 from pyomo_solpath.certify.at_mean import solve_at_mean
 from pyomo_solpath.certify.holdout import HoldoutValidation
-from pyomo_solpath.certify.holdout_size import FEWEST_TRAINING_ROWS, best_size
 from pyomo_solpath.certify.plan import Plan
+from pyomo_solpath.certify.splitting import Split
 from pyomo_solpath.errors import (
     InfeasibleModelError,
-    OptionError,
-    TooFewSamplesError,
     UnboundedError,
     warn,
 )
-from pyomo_solpath.modeling.problem import Event, Problem, samples_of
+from pyomo_solpath.modeling.problem import Event
+from pyomo_solpath.path import provenance
 from pyomo_solpath.path.candidates import Context, Path
 from pyomo_solpath.path.snapshot import Snapshot
-from pyomo_solpath.reformulations.framework.training import Training
 from pyomo_solpath.results.explanations import notes_on
 from pyomo_solpath.results.result import Result
+from pyomo_solpath.sampling.design import WEIGHTS, Design
 from pyomo_solpath.sampling.evaluation import Evaluator
-from pyomo_solpath.sampling.split import random_order
 from pyomo_solpath.sampling.table import SampleTable
 from pyomo_solpath.validators.base import make_validator
 from pyomo_solpath.validators.evidence import Claim
 from pyomo_solpath.validators.selection import Criterion
 
 IF_UNCERTIFIED = ("raise", "return", "most_conservative")
-
-
-@dataclass(frozen=True)
-class Split:
-    training: Training
-    samples: SampleTable
-    held_out: np.ndarray
 
 
 @dataclass(frozen=True)
@@ -67,37 +57,6 @@ def make_criterion(
     return Criterion(make_validator(validator), claims, beta, checks.seed(seed))
 
 
-def split_rows(problem: Problem, holdout: Any, criterion: Criterion, fits_tail: bool) -> Split:
-    samples = samples_of(problem)
-    n = samples.n_rows
-    if not samples.n_columns:
-        return Split(Training(problem, samples, np.arange(0)), samples, np.arange(0))
-    if holdout is None or isinstance(holdout, numbers.Number | str):
-        if holdout is None:
-            most = max(n - FEWEST_TRAINING_ROWS, 0)
-            criterion.require_rows(most, f"the data has {n} rows in all, and training needs some")
-            size = best_size(problem, n, criterion, fits_tail)
-        elif isinstance(holdout, numbers.Real) and 0 < float(holdout) < 1:
-            size = round(float(holdout) * n)
-        else:
-            raise OptionError(
-                "holdout must be None, a fraction strictly between 0 and 1, or a list of row "
-                f"positions, not {holdout!r}."
-            )
-        rows = random_order(samples, problem.columns, criterion.seed)[size:]
-        held_out = checks.other_rows(rows, n)
-    else:
-        held_out = checks.positions(holdout, n, "holdout")
-        rows = checks.other_rows(held_out, n)
-    criterion.require_rows(len(held_out), f"holdout gives {len(held_out)}")
-    if len(rows) < FEWEST_TRAINING_ROWS:
-        raise TooFewSamplesError(
-            f"holdout leaves {len(rows)} of {n} rows for training, which needs at least "
-            f"{FEWEST_TRAINING_ROWS}. Hold out fewer."
-        )
-    return Split(Training(problem, samples, rows), samples, held_out)
-
-
 def verdicts(
     plan: Plan,
     split: Split,
@@ -112,6 +71,7 @@ def verdicts(
     """
     validators = [assessment.criterion.validator for assessment in assessments.values()]
     stops_early = len(assessments) == 1 and validators[0].sequential and executor is None
+    stops_early &= split.design.kind != WEIGHTS
     found: dict[str, list[Result]] = {name: [] for name in assessments}
     may_solve_more, clock, complete = True, stopping.clock(), 0
     for entry in plan.entries:
@@ -125,12 +85,21 @@ def verdicts(
         ):
             if not stops_early:
                 driver.solve_all(executor)
-            driver.path.context.table = split.samples
+            context = driver.path.context
+            context.table, context.design, context.held_out = (
+                split.samples,
+                split.design,
+                split.held_out,
+            )
             may_solve_more &= driver.may_solve_more
             for name, assessment in assessments.items():
                 with around(name):
                     validation = HoldoutValidation(
-                        driver.path, assessment.criterion, split.held_out, assessment.confidence
+                        driver.path,
+                        assessment.criterion,
+                        split.held_out,
+                        assessment.confidence,
+                        split.design,
                     )
                     order = driver.solve_in_order() if stops_early else None
                     found[name].append(validation.decide(assessment.if_uncertified, order))
@@ -146,9 +115,9 @@ def nothing_solved(plan: Plan, criterion: Criterion) -> Result:
     none = np.empty(0, dtype=np.intp)
     context = Context([], False, False, table=SampleTable([], []))
     path = Path([], plan.entries[0][0].name, "no solver", "unsolved", none, context)
-    return HoldoutValidation(path, criterion, none, checks.complement(criterion.beta)).decide(
-        "return"
-    )
+    return HoldoutValidation(
+        path, criterion, none, checks.complement(criterion.beta), Design()
+    ).decide("return")
 
 
 def _best_of(results: list[Result]) -> Result:
@@ -169,12 +138,16 @@ def _best_of(results: list[Result]) -> Result:
     return best
 
 
-def conclude(result: Result, if_uncertified: str) -> None:
-    """Warn, raise or load, as the verdict and ``if_uncertified`` ask."""
+def add_notes(result: Result) -> None:
     for note, is_warning in notes_on(result):
         result.notes.append(note)
         if is_warning:
             warn(note)
+
+
+def conclude(result: Result, if_uncertified: str) -> None:
+    """Warn, raise or load, as the verdict and ``if_uncertified`` ask."""
+    add_notes(result)
     if result.error_type is not None:
         faulty_model = result.error_type in (InfeasibleModelError, UnboundedError)
         nothing_to_load = if_uncertified == "most_conservative" and result.candidate is None
@@ -191,3 +164,5 @@ def conclude(result: Result, if_uncertified: str) -> None:
             each.path.context.at_mean = at_mean
         result.candidate.load()
         context.live.set_s(result.s)
+        if context.table is not None:
+            provenance.remember(context.live.training.problem.model, context.table)

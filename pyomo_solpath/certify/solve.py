@@ -15,10 +15,10 @@ from pyomo_solpath.certify.pipeline import (
     conclude,
     make_criterion,
     nothing_solved,
-    split_rows,
     verdicts,
 )
 from pyomo_solpath.certify.plan import AUTO, Plan
+from pyomo_solpath.certify.splitting import RowOptions, split_rows
 from pyomo_solpath.errors import OptionError
 from pyomo_solpath.reformulations.framework.transformation import read_untransformed
 from pyomo_solpath.reformulations.framework.writer import SIZE_LIMIT
@@ -42,6 +42,10 @@ def solve(
     size_limit: float = SIZE_LIMIT,
     executor: Any = None,
     time_limit: float | None = None,
+    dependence: str = "auto",
+    groups: Any = None,
+    weights: Any = None,
+    samples: int | None = None,
 ) -> Result:
     """Solve a path, and load the best candidate that is feasible with the stated confidence.
 
@@ -55,7 +59,7 @@ def solve(
         validator: A name or a Validator.
         confidence: The probability that the answer is not a wrongly certified one.
         holdout: None to choose the split, a fraction of the rows, or the held-out positions.
-        seed: For the split, and for the validators that simulate.
+        seed: For the split, for samplers, and for the validators that simulate.
         mesh: None to choose it from the training rows, or the values of s (tuples where s has
             several parts). For a list of methods, a dict from each name to its mesh.
         solver: As for ``trace``.
@@ -68,6 +72,13 @@ def solve(
         executor: As for ``trace``. With one, every candidate is solved.
         time_limit: Seconds for the whole call. At the limit, or on Ctrl-C, solving stops, and the
             answer is the best of the candidates so far that passes; see ``stopped_early``.
+        dependence: ``"independent"``; ``"serial"`` for a stationary series in the order of time; or
+            ``"auto"``, which is ``"serial"`` where the rows show dependence.
+        groups: One label for each row. Rows that share one may depend on each other in any way.
+        weights: One probability for each row, where the rows are the whole distribution. Risks
+            are then computed, and the guarantee is ``"exact"``.
+        samples: How many rows to draw from samplers. Default: enough to come within a tenth of
+            each allowed risk.
     """
     checks.one_of(if_uncertified, IF_UNCERTIFIED, "if_uncertified")
     if executor is not None:
@@ -77,7 +88,7 @@ def solve(
     )
     if time_limit is not None and not (checks.is_number(time_limit) and time_limit > 0):
         raise OptionError(f"time_limit must be a positive number of seconds, not {time_limit!r}.")
-    seed = checks.seed(seed)
+    seed, rows = checks.seed(seed), RowOptions(holdout, dependence, groups, weights, samples)
     options = describe(
         method=method,
         method_options=method_options,
@@ -88,7 +99,11 @@ def solve(
         mesh=mesh,
         solver=solver,
         solver_options=solver_options,
-        **({} if time_limit is None else {"time_limit": time_limit}),
+        time_limit=time_limit,
+        dependence=dependence,
+        groups=groups,
+        weights=weights,
+        samples=samples,
     )
     with stopping.within(time_limit or math.inf, takes_interrupts=True) as clock:
         try:
@@ -98,7 +113,7 @@ def solve(
                 criterion = make_criterion(
                     problem.events, validator, confidence, seed, len(plan.entries)
                 )
-                split = split_rows(problem, holdout, criterion, plan.fits_tail(problem))
+                split = split_rows(problem, rows, criterion, plan.fits_tail(problem))
             assessment = Assessment(criterion, float(confidence), if_uncertified)
             result = verdicts(plan, split, {"": assessment}, progress, executor)[""]
         except stopping.Stopped:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,9 +10,11 @@ import numpy as np
 from pyomo_solpath._util import checks
 from pyomo_solpath.certify.holdout import HoldoutValidation
 from pyomo_solpath.certify.pipeline import IF_UNCERTIFIED, conclude, make_criterion
+from pyomo_solpath.certify.splitting import for_given_rows
 from pyomo_solpath.errors import OptionError, TooFewSamplesError
 from pyomo_solpath.path.candidates import Path
 from pyomo_solpath.results.result import Result, describe
+from pyomo_solpath.sampling.design import AUTO, GROUPS, WEIGHTS, Design
 
 
 def validate(
@@ -22,6 +25,9 @@ def validate(
     rows: Any = None,
     if_uncertified: str = "raise",
     seed: int | None = 0,
+    dependence: str = "auto",
+    groups: Any = None,
+    weights: Any = None,
 ) -> Result:
     """Pick the best candidate that is feasible with the stated confidence, and load it.
 
@@ -32,6 +38,8 @@ def validate(
         rows: The positions of the rows to validate on. Default: all that were not trained on.
         if_uncertified: As for ``solve``.
         seed: For the validators that simulate.
+        dependence: As for ``solve``, like ``groups`` and ``weights``, which cover all rows. Without
+            any of the three, the rows are taken as ``solve`` or the transformation took them.
     """
     if not isinstance(path, Path):
         raise OptionError(
@@ -45,25 +53,49 @@ def validate(
         raise OptionError(
             "This path comes from a certificate file, which holds no samples. Solve it again."
         )
-    held_out = _held_out_rows(path, context.table.n_rows, rows)
+    design = Design.stated(dependence, groups, weights, context.table)
+    if design.kind == AUTO and context.design is not None:
+        design = context.design
+    held_out = _held_out_rows(path, context.table.n_rows, rows, design)
+    design, held_out = for_given_rows(
+        design, context.table, held_out, path.training_rows, context.stack.columns, criterion
+    )
+    if design.kind == WEIGHTS and design is not context.design and context.objective_is_estimated:
+        doubt = "The objective was averaged without these weights. Give them to the transformation."
+        design = replace(design, doubt=doubt)
     if context.live is not None:
         context.live.require_unchanged()
-    result = HoldoutValidation(path, criterion, held_out, float(confidence)).decide(if_uncertified)
+    result = HoldoutValidation(path, criterion, held_out, float(confidence), design).decide(
+        if_uncertified
+    )
     result.options = describe(
-        validator=validator, confidence=confidence, rows=rows, seed=criterion.seed
+        validator=validator,
+        confidence=confidence,
+        rows=rows,
+        seed=criterion.seed,
+        dependence=dependence,
+        groups=groups,
+        weights=weights,
     )
     conclude(result, if_uncertified)
     return result
 
 
-def _held_out_rows(path: Path, n: int, rows: Any) -> np.ndarray:
+def _held_out_rows(path: Path, n: int, rows: Any, design: Design) -> np.ndarray:
+    if design.kind == WEIGHTS:
+        if rows is not None:
+            raise OptionError("With weights, every row is checked. Drop rows.")
+        return design.possible_rows(n)
     if rows is None:
         if len(path.training_rows) == n and path.context.evaluators:
             raise TooFewSamplesError(
                 f"All {n} rows were used for training, so there is nothing to validate on. Pass "
                 "rows= to the transformation, to keep some held out."
             )
-        return checks.other_rows(path.training_rows, n)
+        if design.kind == GROUPS:
+            return np.flatnonzero(~np.isin(design.per_row, design.per_row[path.training_rows]))
+        tested = path.context.held_out
+        return checks.other_rows(path.training_rows, n) if tested is None else tested
     chosen = checks.positions(rows, n, "rows")
     overlap = chosen[np.isin(chosen, path.training_rows)]
     if overlap.size:

@@ -15,6 +15,7 @@ from pyomo.core.expr.numvalue import NumericValue
 from pyomo_solpath.errors import DataError, ModelError
 from pyomo_solpath.modeling.pyomo_bases import ComponentBase, EntryBase, has_order, is_scalar_index
 from pyomo_solpath.sampling.containers import Layout
+from pyomo_solpath.sampling.samplers import Sampler, is_distribution
 from pyomo_solpath.sampling.samples import Samples, read_samples
 
 
@@ -68,7 +69,13 @@ class UncertainParam(ComponentBase, IndexedComponent_NDArrayMixin):
     samples on axis 0, which is matched by position; or it has labels, and is matched by those: a
     pandas, polars or Arrow table, a Series in long form, an xarray, a dict from index to samples,
     or a list of dicts or Series. A function of the parent block may return it. It is copied.
+
+    In place of data, ``sampler`` is a SciPy distribution, or a function ``f(rng, n)`` that returns
+    n rows in one of those forms. A distribution of one number is drawn anew for each index.
+    Samplers are independent of each other and of any data.
     """
+
+    sampler: Sampler | None = None
 
     def __new__(cls, *sets: Any, **keywords: Any) -> Any:
         scalar = cls is UncertainParam and is_scalar_index(sets)
@@ -77,10 +84,13 @@ class UncertainParam(ComponentBase, IndexedComponent_NDArrayMixin):
             ScalarUncertainParam if scalar else IndexedUncertainParam if indexed else cls
         )
 
-    def __init__(self, *sets: Any, data: Any = None, rule: Any = None, **keywords: Any) -> None:
+    def __init__(
+        self, *sets: Any, data: Any = None, rule: Any = None, sampler: Any = None, **keywords: Any
+    ) -> None:
         ComponentBase.__init__(self, *sets, **{"ctype": UncertainParam, **keywords})
         self._source = data
         self._rule = rule
+        self.sampler = None if sampler is None else Sampler(sampler)
         self.samples = Samples(np.empty((0, 0)))
 
     def populate(self, data: Any) -> None:
@@ -91,12 +101,21 @@ class UncertainParam(ComponentBase, IndexedComponent_NDArrayMixin):
             source = (
                 self._call(source, self.parent_block()) if _takes(source, 1) else self._call(source)
             )
-        if source is None:
-            raise DataError(f"UncertainParam '{self.name}' has no samples. Pass them as data=.")
+        if (source is None) == (self.sampler is None):
+            cause = "no samples" if source is None else "both data and a sampler"
+            raise DataError(f"UncertainParam '{self.name}' has {cause}. Pass data= or sampler=.")
         keys = list(self.index_set())
         for position, key in enumerate(keys):
             self.add_entry(key, UncertainParamData(self, position) if self.is_indexed() else self)
-        self.set_data(source)
+        if self.sampler is None:
+            self.set_data(source)
+        elif is_distribution(self.sampler.source) or _takes(self.sampler.source, 2):
+            self._layout()
+        else:
+            raise DataError(
+                f"UncertainParam '{self.name}' cannot draw from {self.sampler.source!r}. A sampler "
+                "is a SciPy distribution, or a function f(rng, n) of a NumPy Generator and a count."
+            )
         self._source = self._rule = None
 
     def _call_rule(self, key: Any) -> Any:
@@ -114,8 +133,18 @@ class UncertainParam(ComponentBase, IndexedComponent_NDArrayMixin):
     def set_data(self, data: Any) -> None:
         """Replace the samples, as in a rolling horizon. Bad data leaves the old ones in place."""
         if not self.is_constructed():
-            self._source = data
+            self._source, self.sampler = data, None
             return
+        self.samples, self.sampler = self.read(data), None
+
+    def read(self, data: Any) -> Samples:
+        return read_samples(data, self.name, self._layout())
+
+    def draw(self, n: int, seed: tuple[int, ...]) -> Samples:
+        assert self.sampler is not None
+        return self.sampler.draw(n, seed, self.name, self._layout())
+
+    def _layout(self) -> Layout:
         index = self.index_set()
         keys = [entry.index() for entry in sorted(self.values(), key=lambda e: e.position)]
         if not keys:
@@ -128,11 +157,15 @@ class UncertainParam(ComponentBase, IndexedComponent_NDArrayMixin):
         factors = list(index.subsets(expand_all_set_operators=False)) if self.is_indexed() else []
         shape = tuple(map(len, factors)) if all(map(has_order, factors)) else None
         names = tuple(f.local_name for f in factors if f.parent_block() is not None)
-        self.samples = read_samples(data, self.name, Layout(keys, shape, names))
+        return Layout(keys, shape, names)
 
     @property
     def data(self) -> np.ndarray:
         """The samples, read-only: one row each, and one column for each index if there is one."""
+        if self.sampler is not None:
+            raise NoValueError(
+                f"UncertainParam '{self.name}' has a sampler, and so no data to read."
+            )
         values = self.samples.values
         return values if self.is_indexed() else values.reshape(-1)
 
@@ -144,6 +177,8 @@ class UncertainParam(ComponentBase, IndexedComponent_NDArrayMixin):
         index = self.index_set() if self.is_indexed() else None
 
         def cells(_: Any, entry: Any) -> list[str]:
+            if self.sampler is not None:
+                return ["sampler", "sampler"]
             column = entry.parent_component().samples.values[:, entry.position]
             return [f"{column.min():.6g}", f"{column.max():.6g}"]
 

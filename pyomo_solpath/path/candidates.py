@@ -19,10 +19,13 @@ from pyomo_solpath.modeling.walk import variables_in
 from pyomo_solpath.path.fingerprint import Fingerprint, fingerprint
 from pyomo_solpath.path.snapshot import Snapshot
 from pyomo_solpath.reformulations.framework.parameter import Point
+from pyomo_solpath.sampling.design import Design
 from pyomo_solpath.sampling.evaluation import Evaluator
 from pyomo_solpath.sampling.table import SampleTable
 from pyomo_solpath.solvers.outcome import Outcome, Status
 
+PRESENT_VALUES = "present values"
+"""The method of the one candidate that ``check`` tests."""
 _ONLY_THE_CHOSEN = "A certificate file keeps the solution of the chosen s only."
 
 
@@ -159,7 +162,7 @@ def assign(model: Any, values: Iterable[tuple[Any, float]]) -> None:
 
 @dataclass(eq=False)
 class Context:
-    """What is known of a path besides its candidates. The last three fields are for validation."""
+    """What is known of a path besides its candidates. The last five fields are for validation."""
 
     certain: list[str]
     """The declared constraints without uncertainty."""
@@ -176,6 +179,9 @@ class Context:
     stored_fingerprint: Fingerprint | None = None
     evaluators: list[Evaluator] = field(default_factory=list)
     table: SampleTable | None = None
+    design: Design | None = None
+    held_out: np.ndarray | None = None
+    """How ``solve`` took the rows, and which it tested."""
     live: Snapshot | None = None
     """The only reference to the model."""
 

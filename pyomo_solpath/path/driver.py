@@ -19,7 +19,7 @@ from pyomo_solpath.errors import warn
 from pyomo_solpath.modeling.problem import imported_names
 from pyomo_solpath.path.candidates import Candidate, Context, Path, VariableIndex
 from pyomo_solpath.path.chord import Chord
-from pyomo_solpath.path.mesh import FRUGAL, SPARING, THOROUGH, Effort, Pilot
+from pyomo_solpath.path.mesh import EXACT, FRUGAL, SPARING, THOROUGH, Effort, Pilot
 from pyomo_solpath.path.score import PassingScore
 from pyomo_solpath.reformulations.framework.family import Family
 from pyomo_solpath.reformulations.framework.parameter import Point, parts_of
@@ -104,7 +104,8 @@ class Driver:
 
     def _effort(self) -> Effort:
         if not is_large(self.training):
-            return THOROUGH if self.backend.is_quick else SPARING
+            fine = THOROUGH if self.training.weights is None else EXACT
+            return fine if self.backend.is_quick else SPARING
         problem = self.training.problem
         # A chord has no duals, and leaves a set that is not convex.
         is_convex = self.backend.problem_class.curved != "nonlinear"

@@ -28,7 +28,11 @@ def fingerprint(training: Training, samples: SampleTable) -> Fingerprint:
     """From the frozen parts of ``training``, so later changes to the model do not enter."""
     params = training.problem.params
     entries = [e.name for p in params for e in sorted(p.values(), key=lambda e: e.position)]
-    columns = (column for own in samples.samples for column in own.values.T)
+    # Draws vary with the seed, so a sampler counts as a column without rows.
+    parts = zip(samples.names, samples.samples)
+    columns = (
+        c for name, own in parts for c in own.values[: 0 if name in samples.drawn else None].T
+    )
     digests = (hashlib.sha256((c + 0.0).astype("<f8").tobytes()).hexdigest() for c in columns)
     with np.errstate(all="ignore"):
         model = _digest(_statements(training, _numbers_for(entries)))

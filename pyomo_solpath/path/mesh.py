@@ -37,6 +37,8 @@ SPARING = Effort(points=24, extensions=7, bisections=10, depth=6)
 """For slow solves. With 120 points, the mesh costs far less than the test's margin does."""
 FRUGAL = Effort(points=60, extensions=7, bisections=10, depth=6, interpolates=True)
 """For large models, which get about six solves."""
+EXACT = Effort(points=16, extensions=16, bisections=36, depth=36, visits_every_knot=True)
+"""For weighted rows, where halving finds the very limit."""
 _SOLVED_BISECTIONS = 2
 """Between two solutions, a chord is nearly as good as a solve. Integers get one more."""
 _SAFEST_NEEDED = 5.0

@@ -38,6 +38,8 @@ class PassingScore:
         self.optimism = (1.0 if fits_tail else 0.25) * self.n / max(training.n, 1)
 
     def __call__(self, solution: np.ndarray) -> float:
+        if self.training.weights is not None:
+            return CERTAIN if self._holds_exactly(solution) else -CERTAIN
         scores = [CERTAIN]
         for k in self._shortlist(solution):
             evaluator = self.training.evaluators[k]
@@ -57,9 +59,21 @@ class PassingScore:
                 clearance /= quantile_error(evaluator.risk)
             else:
                 clearance = _ratio(-g.mean(), g.std()) if np.isfinite(g).all() else -CERTAIN
-            margin = clearance * math.sqrt(self.held_out) - _TYPICAL_CRITICAL_VALUE
+            margin = (
+                clearance * math.sqrt(self.held_out / self.training.worth) - _TYPICAL_CRITICAL_VALUE
+            )
             scores.append(margin / math.sqrt(1 + self.held_out / self.n))
         return max(min(scores), -CERTAIN)
+
+    def _holds_exactly(self, solution: np.ndarray) -> bool:
+        """Weighted rows are the whole distribution, so the verdict itself may guide a mesh."""
+        training = self.training
+        for event in training.evaluators:
+            measure = event.violated if event.is_chance else event.excess
+            losses = measure(solution[event.positions, None])(training.data(event.columns))[:, 0]
+            if not training.design.per_row @ losses <= event.risk * (1 + 1e-12):
+                return False
+        return True
 
     def _shortlist(self, solution: np.ndarray) -> list[int]:
         """The events that may have the lowest score. A rough score picks among the pooled."""

@@ -42,7 +42,7 @@ class Snapshot:
         reached = set(map(id, self._model.component_objects(active=True)))
         for component in self._model.model().component_objects():
             if component.ctype is UncertainParam and not component.is_reference():
-                yield component, False, component.samples
+                yield component, False, component.samples, component.sampler
             elif component.ctype is pyo.Param and component.mutable and component is not self._s:
                 yield from ((entry, False, entry(exception=False)) for entry in component.values())
             elif component.ctype is pyo.Expression:

@@ -9,7 +9,7 @@ import numpy as np
 
 from pyomo_solpath._util.progress import Progress
 from pyomo_solpath.errors import ModelError
-from pyomo_solpath.modeling.problem import require_concrete, samples_of
+from pyomo_solpath.modeling.problem import require_concrete
 from pyomo_solpath.path.candidates import Path
 from pyomo_solpath.path.driver import Driver, for_automatic_mesh
 from pyomo_solpath.path.snapshot import Snapshot
@@ -56,6 +56,7 @@ def trace(
         driver = Driver(block, training, settings, bar)
         path = driver.plan(points)
         driver.solve_all(executor)
-    path.context.table = samples_of(training.problem)
+    path.context.table = record.table_of(training.problem)
+    path.context.design = record.design
     path.context.live = Snapshot(training, settings if driver.may_solve_more else None, block)
     return path

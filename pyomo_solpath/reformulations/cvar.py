@@ -40,6 +40,7 @@ class Cvar(ScaledFamily):
 
     name = "cvar"
     takes = ("chance",)
+    reads_weights = True
     pairs_with_expectations = True
 
     def prepare_for(self, training: Training) -> None:
@@ -59,7 +60,7 @@ class Cvar(ScaledFamily):
         for g in inequalities:
             add_to(block, "tail", Rows(g - threshold <= excess))
         tail = (1 - s) * (event.n * event.risk / self.risk)
-        block.safe = Rows(tail * threshold + excess.sum() <= 0)
+        block.safe = Rows(tail * threshold + (excess * event.weights).sum() <= 0)
 
     def complete_model(self, written: WrittenModel) -> None:
         calibrate_spreads(written, 1 - self.neutral_tail)

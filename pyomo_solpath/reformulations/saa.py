@@ -45,6 +45,7 @@ class Saa(ScaledFamily):
     """
 
     name = "saa"
+    reads_weights = True
 
     def __init__(self, big_m: float | None = None, margin: str = "outside") -> None:
         self.margin = one_of(margin, ("outside", "inside", "stretch"), "margin")
@@ -62,7 +63,7 @@ class Saa(ScaledFamily):
                 margins = np.array([-0.3, -0.1, 0, 0.1, 0.2, 0.35, 0.5, 0.75, 1.2, 2, 4, 10, 30])
             self.s_range = ParameterRange(size * margins, lower=-math.inf)
             return
-        same = all(event.risk == risk for event in training.events)
+        same = all(event.risk == risk for event in training.events) and training.weights is None
         self.s_range = ParameterRange(
             risk * np.array([-1.5, -1, -0.5, 0, 0.3, 0.6, 1]),
             lower=risk - 1,

@@ -72,6 +72,9 @@ def _result(stored: dict[str, Any], whole: dict[str, Any]) -> Result:
     return Result(
         **{key: stored[key] for key in ("certified", "guarantee", "confidence", "validator")},
         **{key: stored[key] for key in ("reason", "choice", "notes")},
+        **{
+            key: stored[key] for key in ("dependence", "effective_rows", "finding") if key in stored
+        },
         path=path,
         candidate=None if stored["chosen"] is None else path[stored["chosen"]],
         constraints={line["name"]: ConstraintResult(**line) for line in lines},

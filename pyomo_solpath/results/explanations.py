@@ -8,7 +8,6 @@ from collections.abc import Iterator
 import numpy as np
 
 from pyomo_solpath._util import stopping
-from pyomo_solpath._util.lazy import special
 from pyomo_solpath.errors import (
     InfeasibleModelError,
     InfeasiblePathError,
@@ -17,10 +16,11 @@ from pyomo_solpath.errors import (
     SolverError,
     UnboundedError,
 )
-from pyomo_solpath.path.candidates import Context
+from pyomo_solpath.path.candidates import PRESENT_VALUES, Context
 from pyomo_solpath.reformulations.framework.parameter import Extension
 from pyomo_solpath.results.report import format_point, format_value
 from pyomo_solpath.results.result import Result
+from pyomo_solpath.sampling.design import SERIAL, WEIGHTS
 from pyomo_solpath.solvers.outcome import Status
 from pyomo_solpath.validators.base import ASYMPTOTIC
 
@@ -32,10 +32,6 @@ _NOT_OPTIMAL = {
     Status.INTERPOLATED: "interpolated between two solved ones, so its s is approximate",
     Status.TIME_LIMIT: "the best found within the time limit, so a better one may exist",
 }
-_SERIAL_ROWS, _SERIAL_COLUMNS = 4000, 30
-"""Enough to see a notable correlation, at a cost that does not grow with the data."""
-_FALSE_ALARM, _NOTABLE_CORRELATION = 1e-4, 0.15
-"""A correlation of 0.15 widens the true margin by about a sixth."""
 
 
 def explain_failure(result: Result) -> tuple[type[SolpathError], str]:
@@ -96,13 +92,25 @@ def _why_none_passed(result: Result, safer_is_infeasible: bool) -> str:
         format_value(line.kind, number) for number in (line.estimate, line.test_bound, line.limit)
     )
     others = f" (and {len(failing) - 1} more)" if len(failing) > 1 else ""
+    subject = f"The safest candidate, at s = {format_point(safest.s)},"
+    subject = "This solution" if result.method == PRESENT_VALUES else subject
     text = (
-        f"The safest candidate, at s = {format_point(safest.s)}, fails '{line.name}'{others}: its "
+        f"{subject} fails '{line.name}'{others}: its "
         f"{measure} on the held-out rows is {estimate}, with a bound of {bound} against the limit "
         f"of {limit}. "
     )
+    if result.dependence == WEIGHTS:
+        text = (
+            f"{text.partition(' on the held-out')[0]} is {estimate}, against the limit of {limit}. "
+        )
+    if result.dependence == SERIAL:
+        text += f"As a series, they are worth about {result.effective_rows:.0f} independent rows. "
     if not np.isfinite(line.estimate):
         return text + "The constraint is undefined on some rows: correct them or the expression."
+    if result.method == PRESENT_VALUES:
+        is_within = (line.estimate <= line.limit) == (line.sense == "<=")
+        hint = "It may well be feasible, but the rows are too few to show it."
+        return (text + hint * is_within).replace("held-out rows", "rows").rstrip()
     order = result.path.context.order
     safer = [result.path[j] for j in order[: order.index(first)]] if first in order else []
     if troubled := [candidate for candidate in safer if candidate.status in _TROUBLES]:
@@ -122,7 +130,8 @@ def _why_none_passed(result: Result, safer_is_infeasible: bool) -> str:
         text += f"another method or a looser limit, as safer values of s are infeasible{local}. "
     else:
         text += "a mesh with safer values of s, another method, or a looser limit. "
-    return text + "A new attempt needs new held-out rows to keep the guarantee."
+    again = "A new attempt needs new held-out rows to keep the guarantee."
+    return text.rstrip() if result.dependence == WEIGHTS else text + again
 
 
 def notes_on(result: Result) -> Iterator[tuple[str, bool]]:
@@ -138,7 +147,8 @@ def notes_on(result: Result) -> Iterator[tuple[str, bool]]:
             f"Stopped early, {path.context.stopped}, with {solved} values of s solved. {outlook}",
             True,
         )
-    if result.candidate is not None and result.candidate.status is not Status.OPTIMAL:
+    is_solved = result.candidate is not None and path.method != PRESENT_VALUES
+    if is_solved and result.candidate and result.candidate.status is not Status.OPTIMAL:
         note = f"The solution is {_NOT_OPTIMAL[result.candidate.status]}."
         if result.certified:
             note += " It is still validly certified: the test is of feasibility."
@@ -156,7 +166,7 @@ def notes_on(result: Result) -> Iterator[tuple[str, bool]]:
             ),
             True,
         )
-    if passed and not result.certified:
+    if passed and not result.certified and not result.reason:
         yield f"Validator '{result.validator}' gives no guarantee: nothing is certified.", True
     if passed and result.guarantee == ASYMPTOTIC:
         for line in result.constraints.values():
@@ -169,7 +179,7 @@ def notes_on(result: Result) -> Iterator[tuple[str, bool]]:
                     True,
                 )
                 break
-    yield from ((note, True) for note in _serial_correlation(path.context))
+    yield from ((doubt, True) for doubt in result.doubts)
 
 
 def _ends_too_safe(result: Result) -> bool:
@@ -181,29 +191,3 @@ def _ends_too_safe(result: Result) -> bool:
     objectives = [path[j].objective for j in passed]
     improving = abs(last - before) > 1e-6 * max(map(abs, objectives))
     return improving and passed == set(result.statistics.tested)
-
-
-def _serial_correlation(context: Context) -> Iterator[str]:
-    """A rank test between each row and the next. It informs the user and decides nothing."""
-    if not context.evaluators or context.table is None or context.table.n_rows < 20:
-        return
-    columns = np.unique(np.concatenate([evaluator.columns for evaluator in context.evaluators]))
-    columns = columns[:: -(-len(columns) // _SERIAL_COLUMNS)]
-    data = context.table.take(slice(_SERIAL_ROWS), columns)
-    found = []
-    for column, values in zip(columns, data.T):
-        _, level, counts = np.unique(values, return_inverse=True, return_counts=True)
-        # In a column that is nearly constant, two rare neighbours would raise a false alarm.
-        if len(values) - counts.max() >= 4 * np.sqrt(len(values)):
-            ranks = (np.cumsum(counts) - counts / 2)[level]
-            ranks -= ranks.mean()
-            found.append((float(ranks[1:] @ ranks[:-1] / (ranks @ ranks)), column))
-    correlation, column = max(found, key=lambda pair: abs(pair[0]), default=(0.0, 0))
-    noise = -special.ndtri(_FALSE_ALARM / len(columns) / 2) / np.sqrt(len(data))
-    if abs(correlation) > max(noise, _NOTABLE_CORRELATION):
-        yield (
-            f"The rows of '{context.table.owner_of(column)}' look serially correlated (lag-one "
-            f"rank correlation {correlation:.2f}), but the guarantee assumes independent rows. "
-            "Thin the rows, or make each row a whole day or week. Rows that were merely sorted "
-            "are safe with the random split of solve, but not with positions that you chose."
-        )

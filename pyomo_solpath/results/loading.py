@@ -2,18 +2,19 @@
 
 from __future__ import annotations
 
-import warnings
 from typing import Any
 
 import numpy as np
 import pyomo.environ as pyo
 
-from pyomo_solpath.errors import ModelError, SolpathError, SolpathWarning, warn
+from pyomo_solpath.errors import ModelError, SolpathError, warn
 from pyomo_solpath.modeling.problem import read_model, require_concrete, require_model, samples_of
-from pyomo_solpath.path.candidates import assign
+from pyomo_solpath.path import provenance
+from pyomo_solpath.path.candidates import PRESENT_VALUES, assign
 from pyomo_solpath.path.fingerprint import Fingerprint, fingerprint
 from pyomo_solpath.reformulations.framework.training import Training
 from pyomo_solpath.reformulations.framework.transformation import find_block
+from pyomo_solpath.sampling.table import SampleTable
 
 
 def load_into(model: Any, result: Any) -> None:
@@ -31,7 +32,9 @@ def load_into(model: Any, result: Any) -> None:
     # First, so that a warning which is turned into an error loads nothing.
     if not result.certified:
         warn(f"This solution is not certified. {result.reason}".rstrip())
-    if difference := _difference(result.path.context.fingerprint, model):
+    context = result.path.context
+    difference, same_rows = _difference(context.fingerprint, model)
+    if difference:
         warn(
             f"The fingerprint differs: {difference}. The verdict describes what was solved, and "
             "may not hold here."
@@ -40,29 +43,29 @@ def load_into(model: Any, result: Any) -> None:
         result.candidate.load()  # With its duals.
     else:
         assign(model, ((variables[name], x) for name, x in values.items()))
+    if (table := context.table or same_rows) and result.method != PRESENT_VALUES:
+        provenance.remember(model, table)
 
 
-def _difference(solved: Fingerprint | None, model: Any) -> str:
+def _difference(solved: Fingerprint | None, model: Any) -> tuple[str, SampleTable | None]:
+    """In words; and the model's rows, if they are those that were solved."""
     if solved is None:
-        return ""
+        return "", None
     try:
-        present = _fingerprint_of(model)
+        present, table = _fingerprint_of(model)
     except SolpathError as error:
-        return f"model '{model.name}' could not be solved as it stands ({error})"
+        return f"model '{model.name}' could not be solved as it stands ({error})", None
     parts = [
         name for name in Fingerprint._fields if getattr(solved, name) != getattr(present, name)
     ]
-    return " and ".join(f"the {name} has changed" for name in parts)
+    words = " and ".join(f"the {name} has changed" for name in parts)
+    return words, None if "data" in parts else table
 
 
-def _fingerprint_of(model: Any) -> Fingerprint:
+def _fingerprint_of(model: Any) -> tuple[Fingerprint, SampleTable]:
     require_concrete(model)
     block = find_block(model)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", SolpathWarning)
-        if block is not None:
-            training = block.record.training(model, block)
-            return fingerprint(training, samples_of(training.problem))
-        problem = read_model(model)
-        samples = samples_of(problem)
-        return fingerprint(Training(problem, samples, np.arange(samples.n_rows)), samples)
+    problem = read_model(model) if block is None else block.record.problem(model, block)
+    samples = samples_of(problem, default=2)
+    training = Training(problem, samples, np.arange(samples.n_rows), block, only_checks=True)
+    return fingerprint(training, samples), samples

@@ -40,6 +40,7 @@ def plot_result(result: Any, zoom: bool) -> Any:
     top.plot(x[~passed], objective[~passed], ".", color=GREY, fillstyle="none", label="not passed")
     top.set_ylabel("objective")
     verdict = f"certified at {100 * result.confidence:g}% confidence"
+    verdict = "certified exactly" if result.guarantee == "exact" else verdict
     top.set_title(f"{result.method}: {verdict if result.certified else 'not certified'}")
     curves = [objective]
     for axis, line in zip(panels, lines):

@@ -7,8 +7,10 @@ import textwrap
 from collections.abc import Iterator, Sequence
 from typing import Any
 
+from pyomo_solpath.path.candidates import PRESENT_VALUES
 from pyomo_solpath.reformulations.framework.parameter import Extension
 from pyomo_solpath.results.margins import binding, objective_with_margins
+from pyomo_solpath.sampling.design import GROUPS, INDEPENDENT, SERIAL, WEIGHTS
 from pyomo_solpath.solvers.outcome import Status
 
 _WIDTH = 96
@@ -17,6 +19,13 @@ _MOST_LINES = 12
 """Keeps a report on one screen."""
 _SAME = 1e-9
 """Objectives closer than this share differ by solver noise."""
+_ASSUMPTIONS = {
+    INDEPENDENT: "the rows are independent draws from the distribution that it will face",
+    SERIAL: "the rows are a stationary series that goes on as it has; it says nothing of a "
+    "particular day, nor of a change of regime",
+    GROUPS: "the groups are independent draws from the distribution that it will face; the risk is "
+    "that of a random row in a random group",
+}
 
 
 def format_point(s: Any) -> str:
@@ -53,18 +62,23 @@ def report(result: Any) -> str:
 
 
 def _verdict(result: Any) -> str:
+    if result.certified and result.dependence == WEIGHTS:
+        return (
+            "Certified: this solution meets its declared constraints, if the weighted rows are the "
+            "whole distribution that it will face (exact guarantee: nothing is estimated)."
+        )
     if result.certified:
         caveat = (
             "at any sample size" if result.guarantee == "finite-sample" else "for large samples"
         )
         return (
             f"Certified: this solution meets its declared constraints with "
-            f"{100 * result.confidence:.6g}% confidence, if the rows are independent draws from "
-            f"the distribution that it will face ({result.guarantee} guarantee: it holds {caveat})."
+            f"{100 * result.confidence:.6g}% confidence, if {_ASSUMPTIONS[result.dependence]} "
+            f"({result.guarantee} guarantee: it holds {caveat})."
         )
     if not result.reason:
         return f"NOT certified: validator '{result.validator}' gives no guarantee."
-    if result.candidate is not None:
+    if result.candidate is not None and result.method != PRESENT_VALUES:
         return f"NOT certified. This is the most conservative candidate. {result.reason}"
     return f"NOT certified. {result.reason}"
 
@@ -75,8 +89,12 @@ def _facts(result: Any) -> Iterator[tuple[str, str]]:
     if result.candidate is not None:
         kind = "maximised" if context.maximises else "minimised"
         if context.objective_is_estimated:
-            kind += ", averaged over the training rows"
+            every = result.dependence == WEIGHTS or method == PRESENT_VALUES
+            kind += f", averaged over the {'' if every else 'training '}rows"
         yield "objective", f"{result.objective:.6g} ({kind})"
+        if method == PRESENT_VALUES:
+            yield from _rows(result)
+            return
         yield from _cost_of_safety(result)
         yield from _gain_from_rows(result)
         method += f" at s = {format_point(result.s)}"
@@ -96,13 +114,26 @@ def _facts(result: Any) -> Iterator[tuple[str, str]]:
             f"({path.problem_class}, on {path.solver})"
         ),
     )
-    yield (
-        "rows",
-        (
-            f"{len(path.training_rows)} for training, {len(result.holdout_rows)} held out for "
-            f"validator '{result.validator}'"
-        ),
-    )
+    yield from _rows(result)
+
+
+def _rows(result: Any) -> Iterator[tuple[str, str]]:
+    tested, validator = len(result.holdout_rows), f"validator '{result.validator}'"
+    if result.dependence == WEIGHTS:
+        yield "rows", f"{tested} weighted scenarios"
+    elif result.method == PRESENT_VALUES:
+        yield "rows", f"{tested}, all for {validator}"
+    else:
+        yield (
+            "rows",
+            f"{len(result.path.training_rows)} for training, {tested} held out for {validator}",
+        )
+    if result.dependence == GROUPS:
+        yield "dependence", f"within groups, of which {result.effective_rows} were tested"
+    if result.dependence == SERIAL:
+        cause = result.finding and f", since {result.finding}"
+        worth = f"the {tested} rows are worth about {result.effective_rows:.0f} independent ones"
+        yield "dependence", f"serial{cause}: {worth}"
 
 
 def _cost_of_safety(result: Any) -> Iterator[tuple[str, str]]:
@@ -128,7 +159,7 @@ def _cost_of_safety(result: Any) -> Iterator[tuple[str, str]]:
 def _gain_from_rows(result: Any) -> Iterator[tuple[str, str]]:
     # A margin shrinks with the square root of the number of rows.
     fourfold, unlimited = (objective_with_margins(result, share) for share in (0.5, 0.0))
-    if not result.certified or fourfold is None or unlimited is None:
+    if not result.certified or result.dependence == WEIGHTS or not (fourfold and unlimited):
         return
     gains = [abs(objective - result.objective) for objective, _ in (fourfold, unlimited)]
     if gains[1] <= _SAME * abs(result.objective):

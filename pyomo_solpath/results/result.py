@@ -1,4 +1,4 @@
-"""What ``solve`` and ``validate`` return."""
+"""What ``solve``, ``validate`` and ``check`` return."""
 
 from __future__ import annotations
 
@@ -71,7 +71,8 @@ class Result:
 
     Attributes:
         certified: Whether the solution is feasible with the stated confidence.
-        guarantee: ``"finite-sample"`` or ``"asymptotic"``; ``"none"`` unless certified.
+        guarantee: ``"finite-sample"``, ``"asymptotic"``, or ``"exact"`` with weights;
+            ``"none"`` unless certified.
         confidence: The stated confidence.
         validator: The name of the validator.
         path: All candidates. Those past a sequential validator's stop may be ``skipped``.
@@ -85,6 +86,10 @@ class Result:
         alternatives: For a list of methods, the Result of each of the others.
         options: The arguments that it was found with, as plain data.
         versions: For a Result from a file, those of the packages that found it.
+        dependence: How the rows were taken: ``"independent"``, ``"serial"``, ``"groups"`` or
+            ``"weights"``.
+        effective_rows: For a series, about how many independent rows the held-out ones were worth
+            to the tightest constraint. For groups, how many were held out. Otherwise None.
     """
 
     certified: bool
@@ -103,10 +108,14 @@ class Result:
     error_type: type[SolpathError] | None = None
     options: dict[str, Any] = field(default_factory=dict)
     versions: dict[str, str] = field(default_factory=dict)
+    dependence: str = "independent"
+    effective_rows: float | None = None
+    finding: str = ""
+    doubts: list[str] = field(default_factory=list)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         state = renamed(state, _readings="statistics", _error="error_type")
-        vars(self).update({"options": {}, "versions": {}, **state})
+        vars(self).update({"options": {}, "versions": {}, "doubts": [], **state})
 
     @property
     def s(self) -> Any:

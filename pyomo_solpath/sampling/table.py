@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -13,8 +14,11 @@ from pyomo_solpath.sampling.samples import Samples
 class SampleTable:
     """Numbers the uncertain entries in the order of their declaration."""
 
-    def __init__(self, names: list[str], samples: list[Samples]) -> None:
-        self.names, self.samples = names, samples
+    drawn: Sequence[str] = ()
+    """The names of those whose rows came from a sampler."""
+
+    def __init__(self, names: list[str], samples: list[Samples], drawn: Sequence[str] = ()) -> None:
+        self.names, self.samples, self.drawn = names, samples, drawn
         self.starts = np.cumsum([0, *(own.values.shape[1] for own in samples)])
         self.n_columns = int(self.starts[-1])
         self.n_rows = len(samples[0].values) if samples else 0
@@ -40,6 +44,10 @@ class SampleTable:
                     f"row {row} is {labelled[1][row]} in one and {samples.row_labels[row]} in "
                     "the other. Align them, or pass arrays to pair the rows by position."
                 )
+
+    @property
+    def row_labels(self) -> Any:
+        return next((own.row_labels for own in self.samples if own.row_labels is not None), None)
 
     def take(self, rows: np.ndarray | slice, columns: np.ndarray) -> np.ndarray:
         """The given rows of the given columns, which are in ascending order."""

@@ -14,6 +14,7 @@ from pyomo_solpath.errors import OptionError
 from pyomo_solpath.reformulations.framework.family import FAMILIES, Family
 from pyomo_solpath.reformulations.framework.transformation import register_family
 from pyomo_solpath.reformulations.framework.writer import SIZE_LIMIT
+from pyomo_solpath.sampling.design import check_arguments
 from pyomo_solpath.validators.base import VALIDATORS, Validator, make_validator, register_validator
 
 
@@ -24,7 +25,7 @@ class Procedure:
     The fields are the arguments of ``solve``, with two differences: ``mesh`` may be a function of
     the training rows (rows × all uncertain entries), and ``if_uncertified`` is ``"return"`` or
     ``"most_conservative"``. Procedures that differ only in ``validator`` and ``if_uncertified``
-    share one path.
+    share one path. A ``dependence`` takes the place of the study's ``dependence`` and ``groups``.
     """
 
     method: Any = "auto"
@@ -35,10 +36,13 @@ class Procedure:
     solver: Any = None
     solver_options: Mapping[str, Any] | None = None
     if_uncertified: str = "return"
+    dependence: str | None = None
+    samples: int | None = None
 
     def __post_init__(self) -> None:
         checks.one_of(self.if_uncertified, ("return", "most_conservative"), "if_uncertified")
         make_validator(self.validator)
+        check_arguments(self.dependence or "auto", None, None)
         plan_of(self, None)
 
 
@@ -110,7 +114,15 @@ def sharing_a_path(columns: Mapping[str, Any]) -> list[list[str]]:
 
 
 def _same_path(first: Any, second: Any) -> bool:
-    fields = ("method", "method_options", "holdout", "mesh", "solver", "solver_options")
+    fields: tuple[str, ...] = (
+        "method",
+        "method_options",
+        "holdout",
+        "mesh",
+        "solver",
+        "solver_options",
+    )
+    fields += ("dependence", "samples")
     both = isinstance(first, Procedure) and isinstance(second, Procedure)
     return both and all(_same(getattr(first, name), getattr(second, name)) for name in fields)
 

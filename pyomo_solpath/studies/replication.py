@@ -14,13 +14,15 @@ from typing import Any
 import numpy as np
 
 from pyomo_solpath._util import stopping
-from pyomo_solpath.certify.pipeline import Assessment, Split, make_criterion, split_rows, verdicts
-from pyomo_solpath.errors import SolpathWarning, SolverError, TooFewSamplesError
+from pyomo_solpath.certify.pipeline import Assessment, make_criterion, verdicts
+from pyomo_solpath.certify.splitting import RowOptions, Split, split_rows
+from pyomo_solpath.errors import SeriesTooShort, SolpathWarning, SolverError, TooFewSamplesError
 from pyomo_solpath.modeling.problem import values_restored
 from pyomo_solpath.reformulations.framework.transformation import read_untransformed
 from pyomo_solpath.results.result import Result
 from pyomo_solpath.studies.procedures import Procedure, plan_of, register
 from pyomo_solpath.studies.results import Record
+from pyomo_solpath.studies.truth import Grouped
 
 
 @dataclass(frozen=True)
@@ -37,6 +39,9 @@ class Experiment:
     confidence: float
     seed: int
     extensions: list[type]
+    dependence: str = "auto"
+    groups_of: Any = None
+    """The labels of a data set's groups, or a function from the data set to them."""
 
     def __call__(self, replication: int) -> list[Record]:
         register(self.extensions)
@@ -50,8 +55,12 @@ class Experiment:
             self.recording_failures(replication, list(self.columns), records),
         ):
             warnings.simplefilter("ignore", SolpathWarning)
-            model = self.build(self.sampler(np.random.default_rng(data_seed), self.n_rows))
-            run = _Run(self, replication, model, int(split_seed.generate_state(1)[0]), records)
+            data = self.sampler(np.random.default_rng(data_seed), self.n_rows)
+            data, groups = data if isinstance(data, Grouped) else (data, self.groups_of)
+            model, groups = self.build(data), groups(data) if callable(groups) else groups
+            run = _Run(
+                self, replication, model, int(split_seed.generate_state(1)[0]), records, groups
+            )
             for names in self.groups:
                 with self.recording_failures(replication, names, records):
                     is_path = isinstance(self.columns[names[0]], Procedure)
@@ -77,6 +86,7 @@ class _Run:
     model: Any
     seed: int
     records: dict[str, Record]
+    groups: Any
 
     @contextlib.contextmanager
     def _column(self, name: str) -> Iterator[None]:
@@ -108,7 +118,8 @@ class _Run:
 
     def function_column(self, name: str) -> None:
         function = self.experiment.columns[name]
-        offered = {"confidence": self.experiment.confidence, "seed": self.seed}
+        offered: dict[str, Any] = {"confidence": self.experiment.confidence, "seed": self.seed}
+        offered |= {"dependence": self.experiment.dependence, "groups": self.groups}
         wanted = set(inspect.signature(function).parameters) - set(
             getattr(function, "keywords", ())
         )
@@ -131,10 +142,20 @@ class _Run:
                 assessments[name] = Assessment(criterion, confidence, column.if_uncertified)
         if not assessments:
             return
-        split, mesh = (
-            _split(problem, first.holdout, assessments, plan.fits_tail(problem)),
-            first.mesh,
+        design = (
+            (first.dependence, None) if first.dependence else (experiment.dependence, self.groups)
         )
+        rows = RowOptions(first.holdout, design[0], design[1], samples=first.samples)
+        try:
+            split, mesh = _split(problem, rows, assessments, plan.fits_tail(problem)), first.mesh
+        except SeriesTooShort:
+            # Declining is an outcome, which a study counts as uncertified.
+            seconds = time.perf_counter() - start
+            self.records.update(
+                (name, Record(self.replication, name, seconds=seconds, none_passed=True))
+                for name in assessments
+            )
+            return
         if callable(mesh):
             mesh = mesh(split.training.data(np.arange(split.training.n_columns)))
         own_seconds = dict.fromkeys(assessments, 0.0)
@@ -158,12 +179,12 @@ class _Run:
 
 
 def _split(
-    problem: Any, holdout: Any, assessments: dict[str, Assessment], fits_tail: bool
+    problem: Any, rows: RowOptions, assessments: dict[str, Assessment], fits_tail: bool
 ) -> Split:
     """The split for the neediest validator that the rows can satisfy."""
     criteria = (assessment.criterion for assessment in assessments.values())
     *demanding, easiest = sorted(criteria, key=lambda criterion: -criterion.neediest[0])
     for criterion in demanding:
         with contextlib.suppress(TooFewSamplesError):
-            return split_rows(problem, holdout, criterion, fits_tail)
-    return split_rows(problem, holdout, easiest, fits_tail)
+            return split_rows(problem, rows, criterion, fits_tail)
+    return split_rows(problem, rows, easiest, fits_tail)

@@ -12,14 +12,12 @@ import numpy as np
 from pyomo_solpath._util import checks, executors
 from pyomo_solpath._util.progress import Progress
 from pyomo_solpath.errors import OptionError, warn
+from pyomo_solpath.sampling.design import check_arguments
 from pyomo_solpath.studies.checkpoint import Checkpoint
 from pyomo_solpath.studies.procedures import extensions_of, named, sharing_a_path
 from pyomo_solpath.studies.replication import Experiment
 from pyomo_solpath.studies.results import Record, StudyResult
-from pyomo_solpath.studies.truth import Population, Resampler
-
-_FRESH_ROWS = 200_000
-"""Tells a risk of 5% to within a tenth of a point."""
+from pyomo_solpath.studies.truth import FRESH_ROWS, Grouped, Population, Resampler
 
 
 def study(
@@ -38,6 +36,8 @@ def study(
     workers: int | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
     progress: bool | None = None,
+    dependence: str = "auto",
+    groups: Any = None,
 ) -> StudyResult:
     """Measure procedures by repeated experiment.
 
@@ -48,7 +48,8 @@ def study(
         build: Makes the model from one data set.
         procedures: A list, or a dict by name, of method names, Procedures and baselines. Any
             function will do that solves the model and returns something with ``certified`` and
-            ``objective``; it is passed ``confidence`` and ``seed`` if it takes them.
+            ``objective``; it is passed ``confidence``, ``seed``, ``dependence`` and ``groups`` if
+            it takes them.
         n_rows: The size of each data set.
         sampler: Makes a data set from a NumPy Generator and a number of rows.
         data: In place of ``sampler``: a population to draw rows from, with replacement.
@@ -64,6 +65,9 @@ def study(
         checkpoint: A file that receives each finished replication, and from which a second call
             with the same arguments resumes.
         progress: Whether to show a progress bar. None shows it once the run has become long.
+        dependence: As for ``solve``. With ``"serial"``, ``data`` gives stretches of its rows.
+        groups: The labels of a data set's rows, or a function from a data set to them. With
+            ``data`` they are its own labels, and whole groups are drawn, to about ``n_rows``.
     """
     if (sampler is None) == (data is None):
         raise OptionError("Give either a sampler, or data to resample.")
@@ -72,12 +76,19 @@ def study(
             raise OptionError(f"{name} must be a function, not {type(function).__name__}.")
     replications = checks.whole_number(replications, "replications", 1)
     executors.worker_count(executor, workers)
-    columns, seed, draw = named(procedures), checks.seed(seed), sampler or Resampler(data)
+    check_arguments(dependence, groups, None)
+    columns, seed = named(procedures), checks.seed(seed)
+    draw, n_rows = (
+        sampler or Resampler(data, dependence, groups),
+        checks.whole_number(n_rows, "n_rows", 1),
+    )
+    if isinstance(draw, Resampler) and draw.is_series and n_rows > draw.size:
+        raise OptionError(f"A stretch of {n_rows} rows is longer than the data. Lower n_rows.")
     is_feasible, true_objective = _judges(build, draw, data if truth is None else truth, seed)
     experiment = Experiment(
         build,
         draw,
-        checks.whole_number(n_rows, "n_rows", 1),
+        n_rows,
         columns,
         sharing_a_path(columns),
         is_feasible,
@@ -85,8 +96,13 @@ def study(
         checks.probability(confidence, "confidence"),
         seed,
         extensions_of(columns),
+        dependence,
+        groups,
     )
     settings = {key: getattr(experiment, key) for key in ("seed", "n_rows", "confidence")}
+    settings["rows"] = (
+        "groups" if groups is not None else None if dependence == "auto" else dependence
+    )
     store = (
         Checkpoint(checkpoint, {**settings, "procedures": list(columns)}) if checkpoint else None
     )
@@ -121,7 +137,7 @@ def _judges(build: Callable, sampler: Callable, truth: Any, seed: int) -> tuple[
     if callable(truth):
         return truth, None
     if truth is None or np.isscalar(truth):
-        size = checks.whole_number(_FRESH_ROWS if truth is None else truth, "truth", 1)
+        size = checks.whole_number(FRESH_ROWS if truth is None else truth, "truth", 1)
         population = Population(build, functools.partial(_fresh_sample, sampler, size, seed))
     else:
         population = Population(build, lambda: truth)
@@ -129,4 +145,5 @@ def _judges(build: Callable, sampler: Callable, truth: Any, seed: int) -> tuple[
 
 
 def _fresh_sample(sampler: Callable, size: int, seed: int) -> Any:
-    return sampler(np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(1,))), size)
+    rows = sampler(np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(1,))), size)
+    return rows.data if isinstance(rows, Grouped) else rows

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,22 +12,49 @@ from pyomo_solpath.errors import DataError, OptionError
 from pyomo_solpath.modeling.problem import Event, samples_of
 from pyomo_solpath.reformulations.framework.training import Training
 from pyomo_solpath.reformulations.framework.transformation import read_untransformed
-from pyomo_solpath.sampling.containers import take_rows
+from pyomo_solpath.sampling.containers import row_labels_of, take_rows
+from pyomo_solpath.sampling.design import SERIAL, Design
+from pyomo_solpath.sampling.samples import Samples
+from pyomo_solpath.sampling.table import SampleTable
+
+FRESH_ROWS = 200_000
+"""Tells a risk of 5% to within a tenth of a point."""
+
+
+class Grouped(NamedTuple):
+    data: Any
+    groups: np.ndarray
 
 
 class Resampler:
-    """Draws rows with replacement from an array, a frame or a dict of them."""
+    """Draws from an array, a frame or a dict of them: rows, whole groups, or a stretch of time."""
 
-    def __init__(self, data: Any) -> None:
-        self.data = data
+    def __init__(self, data: Any, dependence: str = "auto", groups: Any = None) -> None:
+        self.data, self.is_series = data, dependence == SERIAL
+        self.members: list[np.ndarray] = []
         sizes = set(_sizes(data))
         if len(sizes) != 1 or 0 in sizes:
             raise DataError(
                 f"data must have the same, non-zero number of rows throughout, not {sorted(sizes)}."
             )
         self.size = sizes.pop()
+        if groups is not None:
+            table = SampleTable(["data"], [Samples(np.empty((self.size, 1)), row_labels_of(data))])
+            labels = groups(data) if callable(groups) else groups
+            numbers = Design.stated(dependence, labels, None, table).per_row
+            self.members = np.split(
+                np.argsort(numbers, kind="stable"), np.cumsum(np.bincount(numbers))[:-1]
+            )
 
     def __call__(self, rng: np.random.Generator, n_rows: int) -> Any:
+        if self.members:
+            count = max(round(n_rows * len(self.members) / self.size), 1)
+            drawn = [self.members[k] for k in rng.integers(len(self.members), size=count)]
+            groups = np.repeat(np.arange(count), list(map(len, drawn)))
+            return Grouped(take_rows(self.data, np.concatenate(drawn)), groups)
+        if self.is_series:
+            # Going round makes every row equally likely, so that the data is the exact truth.
+            return take_rows(self.data, (rng.integers(self.size) + np.arange(n_rows)) % self.size)
         return take_rows(self.data, rng.integers(self.size, size=n_rows))
 
 
@@ -49,7 +76,7 @@ class Population:
     @functools.cached_property
     def _everything(self) -> Training:
         problem = read_untransformed(self._build(self._data()))
-        samples = samples_of(problem)
+        samples = samples_of(problem, seed=(0, 2), default=FRESH_ROWS)
         return Training(problem, samples, np.arange(samples.n_rows))
 
     def _values(self, model: Any, event: Event) -> np.ndarray:

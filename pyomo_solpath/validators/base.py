@@ -10,7 +10,7 @@ from pyomo_solpath._util import checks
 from pyomo_solpath.errors import OptionError
 from pyomo_solpath.validators.evidence import Claim, Evidence
 
-FINITE_SAMPLE, ASYMPTOTIC, NONE = "finite-sample", "asymptotic", "none"
+EXACT, FINITE_SAMPLE, ASYMPTOTIC, NONE = "exact", "finite-sample", "asymptotic", "none"
 VALIDATORS: dict[str, type[Validator]] = {}
 V = TypeVar("V", bound="type[Validator]")
 

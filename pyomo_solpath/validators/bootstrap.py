@@ -77,7 +77,7 @@ def _bootstrap_quantile(losses: np.ndarray, beta: float, seed: int) -> np.ndarra
     return -np.quantile(t, beta, axis=0, method="lower")
 
 
-@functools.lru_cache(maxsize=1)
+@functools.lru_cache(maxsize=2)
 def _weights(n: int, resamples: int, seed: int) -> np.ndarray:
     """Every candidate gets the same resamples, whichever others are tested with it."""
     picks = np.random.default_rng(seed).integers(n, size=(resamples, n))

@@ -61,10 +61,17 @@ class Evidence:
         n_candidates: int,
         low: np.ndarray | float = 0.0,
         high: np.ndarray | float = 1.0,
+        nearness: Callable[[], tuple[np.ndarray, np.ndarray]] | None = None,
     ) -> None:
         self.claim, self.n_rows, self.n_candidates = claim, n_rows, n_candidates
         self.low, self.high = low, high
-        self._losses = losses
+        self._losses, self._nearness = losses, nearness
+
+    def nearness(self) -> tuple[np.ndarray, np.ndarray]:
+        """For a chance constraint: g on every row if that is known, and each column's α."""
+        if self._nearness is not None:
+            return self._nearness()
+        return self.values, np.full(self.n_candidates, self.claim.limit)
 
     def _blocks(self) -> Iterator[np.ndarray]:
         step = max(1, _BLOCK_CELLS // self.n_candidates // _BYTE) * _BYTE

@@ -9,9 +9,14 @@ import numpy as np
 
 from pyomo_solpath._util import checks
 from pyomo_solpath.errors import DataError, OptionError
+from pyomo_solpath.sampling.design import SERIAL, Design
+from pyomo_solpath.sampling.samples import Samples
+from pyomo_solpath.sampling.table import SampleTable
 from pyomo_solpath.validators.base import NONE, make_validator
 from pyomo_solpath.validators.evidence import Claim, Evidence
 from pyomo_solpath.validators.selection import CandidateTests, Criterion
+
+_COLUMNS_READ = 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,10 +26,11 @@ class Selection:
     Attributes:
         index: The column of the best candidate that passed, or None.
         certified: Whether there is one, from a validator with a guarantee.
-        guarantee: ``"finite-sample"``, ``"asymptotic"`` or ``"none"``.
+        guarantee: ``"finite-sample"``, ``"asymptotic"``, ``"exact"`` or ``"none"``.
         passed: For each candidate, whether it passed.
         estimates: Each candidate's share of violations, or its mean of g.
         test_bounds: The upper bounds on these that were compared with the limit.
+        dependence: How the rows were taken, as on a Result.
     """
 
     index: int | None
@@ -33,6 +39,7 @@ class Selection:
     passed: np.ndarray
     estimates: np.ndarray
     test_bounds: np.ndarray
+    dependence: str = "independent"
 
 
 def validate_matrix(
@@ -45,6 +52,9 @@ def validate_matrix(
     confidence: float = 0.95,
     maximize: bool = False,
     seed: int = 0,
+    dependence: str = "auto",
+    groups: Any = None,
+    weights: Any = None,
 ) -> Selection:
     """Pick the best candidate that is feasible with the stated confidence.
 
@@ -60,6 +70,7 @@ def validate_matrix(
         confidence: The probability that the answer is not a wrongly certified one.
         maximize: Whether a larger objective is better.
         seed: For the validators that simulate.
+        dependence: As for ``solve``, like ``groups`` and ``weights``, for the rows of ``values``.
     """
     g = np.asarray(values)
     if g.ndim != 2 or not g.size or g.dtype.kind not in ("fiub" if probability else "fiu"):
@@ -83,6 +94,21 @@ def validate_matrix(
         if bounds is not None and ((g[:, order] < low) | (g[:, order] > high)).any():
             raise DataError(f"values has an entry outside bounds={bounds}. Widen the bounds.")
 
+    beta = checks.complement(checks.probability(confidence, "confidence"))
+    criterion = Criterion(make_validator(validator), [claim], beta, checks.seed(seed))
+    # A few candidates show how the rows depend on each other.
+    some = g[:, order[:: -(-len(order) // _COLUMNS_READ) or 1] or [0]].astype(float)
+    table = SampleTable(
+        ["values"], [Samples(np.clip(np.nan_to_num(some, nan=np.inf), -1e150, 1e150))]
+    )
+    design = Design.stated(dependence, groups, weights, table)
+    rows = design.possible_rows(n_rows)
+    design = design.settled(table, rows, np.arange(table.n_columns), beta).of_rows(rows)
+    g, n_rows, criterion = g if len(rows) == n_rows else g[rows], len(rows), criterion.on(design)
+    criterion.require_rows(design.units(n_rows), "the matrix has {}")
+    if design.kind == SERIAL:
+        criterion.require_length(design, n_rows, 1.0)
+
     def evidence_of(_: int, columns: list[int]) -> Evidence:
         def losses(rows: slice) -> np.ndarray:
             block = g[rows][:, columns]
@@ -90,11 +116,14 @@ def validate_matrix(
                 return block.astype(float)
             return ~block if block.dtype == bool else ~(block <= 0)
 
-        return Evidence(claim, losses, n_rows, len(columns), low, high)
+        def nearness() -> tuple[np.ndarray, np.ndarray]:
+            own = g[:, columns]
+            return (~own if own.dtype == bool else own).astype(float), np.full(
+                len(columns), claim.limit
+            )
 
-    beta = checks.complement(checks.probability(confidence, "confidence"))
-    criterion = Criterion(make_validator(validator), [claim], beta, checks.seed(seed))
-    criterion.require_rows(n_rows, f"the matrix has {n_rows}")
+        return Evidence(claim, losses, n_rows, len(columns), low, high, nearness)
+
     tests = CandidateTests(criterion, evidence_of, n_candidates, n_rows)
     tests.examine(order)
     tests.run(order)
@@ -102,4 +131,6 @@ def validate_matrix(
     certified = index is not None and criterion.guarantee != NONE
     passed = np.isin(np.arange(n_candidates), tests.passed)
     guarantee = criterion.guarantee if certified else NONE
-    return Selection(index, certified, guarantee, passed, tests.estimates[0], tests.bounds[0])
+    return Selection(
+        index, certified, guarantee, passed, tests.estimates[0], tests.bounds[0], design.kind
+    )

@@ -3,14 +3,18 @@
 from __future__ import annotations
 
 import functools
+import math
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from pyomo_solpath._util import checks
-from pyomo_solpath.errors import OptionError, TooFewSamplesError
-from pyomo_solpath.validators.base import ASYMPTOTIC, FINITE_SAMPLE, NONE, Validator
+from pyomo_solpath.errors import OptionError, SeriesTooShort, TooFewSamplesError
+from pyomo_solpath.sampling import serial
+from pyomo_solpath.sampling.design import Design
+from pyomo_solpath.validators.base import ASYMPTOTIC, EXACT, FINITE_SAMPLE, NONE, Validator
+from pyomo_solpath.validators.designs import Adapted, OnGroups, Weighted, adapted
 from pyomo_solpath.validators.evidence import Claim, Evidence
 
 _MOST_CELLS = 4_000_000
@@ -39,6 +43,11 @@ class Criterion:
     beta: float
     seed: int
 
+    def on(self, design: Design) -> Criterion:
+        """For rows that came about in this way."""
+        validator = adapted(self.validator, design)
+        return self if validator is self.validator else replace(self, validator=validator)
+
     @property
     def beta_each(self) -> float:
         """A candidate must pass every claim, so only simultaneous bounds need to divide β."""
@@ -47,6 +56,8 @@ class Criterion:
     @functools.cached_property
     def guarantee(self) -> str:
         ranking = (NONE, ASYMPTOTIC, FINITE_SAMPLE)
+        if isinstance(self.validator, Weighted):
+            return EXACT
         each = (self.validator.guarantee(claim) for claim in self.claims)
         checked = [checks.one_of(guarantee, ranking, "guarantee") for guarantee in each]
         return min(checked, key=ranking.index, default=FINITE_SAMPLE)
@@ -63,13 +74,35 @@ class Criterion:
         return max(needs, key=lambda need: need[0], default=(0, ""))
 
     def require_rows(self, held_out: int, situation: str) -> None:
+        """``held_out`` counts groups where there are any, and fills a {} in ``situation``."""
         needed, name = self.neediest
+        unit = "groups" if isinstance(self.validator, OnGroups) else "rows"
         if held_out < needed:
             raise TooFewSamplesError(
                 f"Certifying '{name}' at {100 * (1 - self.beta):.6g}% confidence needs at least "
-                f"{needed} held-out rows, but {situation}. Hold out or collect more rows, or "
-                "lower the probability or the confidence; see solpath.required_samples."
+                f"{needed} held-out {unit}, but {situation.format(held_out)}. Hold out or collect "
+                f"more {unit}, or lower the probability or the confidence; see "
+                "solpath.required_samples."
             )
+
+    def require_length(self, design: Design, n: int, share: float) -> None:
+        """Of a series, of whose n rows this share will be tested."""
+        needed, name = self.neediest
+        each = design.worth * serial.widening(self.beta) / share
+        if n < needed * each:
+            finding, doubt = design.finding and f" ({design.finding})", f"{design.doubt} ".lstrip()
+            raise SeriesTooShort(
+                f"The series is too short{finding}. Its {n} rows give the test about "
+                f"{n / each:.0f} independent ones, and certifying '{name}' needs {needed}. It must "
+                f"be at least about {_rounded_up(needed * each)} rows long, and several times that "
+                f"to come near the limit. {doubt}If the order of the rows means nothing, pass "
+                "dependence='independent'."
+            )
+
+
+def _rounded_up(count: float) -> int:
+    step = 10 ** max(int(math.log10(count)) - 1, 0)
+    return math.ceil(count / step) * step
 
 
 class CandidateTests:
@@ -96,7 +129,10 @@ class CandidateTests:
         new = [j for j in candidates if not self.examined[j]]
         claims, pool = self.criterion.claims, self._pool
         for k in range(len(claims)) if pool is None else np.flatnonzero(~pool.claims).tolist():
-            streams = claims[k].is_chance or self.criterion.validator.simultaneous
+            validator = self.criterion.validator
+            streams = validator.simultaneous or (
+                claims[k].is_chance and not isinstance(validator, Adapted)
+            )
             step = max(1, len(new) if streams else _MOST_CELLS // self._n_rows)
             for start in range(0, len(new), step):
                 group = new[start : start + step]
@@ -118,7 +154,10 @@ class CandidateTests:
                 f"Validator '{validator.name}' must return one bound for each candidate."
             )
         defined = np.isfinite(evidence.mean) & ~np.isnan(bounds)
-        return np.array([evidence.mean, np.where(defined, bounds, np.inf)])
+        estimates = (
+            validator.estimates(evidence) if isinstance(validator, Adapted) else evidence.mean
+        )
+        return np.array([estimates, np.where(defined, bounds, np.inf)])
 
     def copy(self, source: int, target: int) -> None:
         """``target`` is the same solution as ``source``, which has been examined."""

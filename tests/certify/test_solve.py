@@ -1,6 +1,5 @@
 import pickle
 import re
-import warnings
 
 import numpy as np
 import pyomo.environ as pyo
@@ -233,15 +232,6 @@ def test_chance_and_expectation_constraints_mix(method):
     result = solpath.solve(m, method, method_options=options, holdout=range(30, 2030))
     assert m.x.value > 0.3 + 1.28 and m.y.value > 6
     assert (result.guarantee, result.validator) == ("asymptotic", "exact and bootstrap")
-
-
-def test_serial_correlation_is_warned_about():
-    noise = np.random.default_rng(0).normal(size=403)
-    with pytest.warns(solpath.SolpathWarning, match="'demand' look serially correlated"):
-        solpath.solve(stock(np.convolve(noise, np.ones(3), "valid")))
-    with warnings.catch_warnings():
-        warnings.simplefilter("error")
-        solpath.solve(stock(noise))
 
 
 def test_progress_is_shown_when_asked_for_and_not_on_short_runs(capsys):

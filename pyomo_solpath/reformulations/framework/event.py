@@ -78,6 +78,7 @@ class TrainingEvent:
         probability: The probability with which all must hold; None for an expectation.
         risk: 1 - probability; 0 for an expectation.
         n: The number of training rows.
+        weights: Their weights, with a mean of one. All are one, except for weighted scenarios.
     """
 
     def __init__(
@@ -93,6 +94,8 @@ class TrainingEvent:
     ) -> None:
         self.name, self.probability, self.risk = event.name, event.probability, event.risk
         self.n = training.n if event.entries else 1
+        is_weighted = event.entries and training.weights is not None
+        self.weights: Any = training.weights if is_weighted else np.ones(self.n)
         self.source, self.training, self.block = event, training, block
         self._inequalities = [event.inequalities[i] for i in places]
         self.unit, self.sizes = unit, [size / unit for size in inequality_sizes]
@@ -116,10 +119,10 @@ class TrainingEvent:
             parts = split(g, self._column_of)
             if not parts.maxima:
                 row = self._affine_row(parts, self.margins[0])
-                return row.data.mean(axis=0) @ row.a + row.b if len(row.a) else row.b
+                return self.training.means(row.columns) @ row.a + row.b if len(row.a) else row.b
         except NotAffine:
             pass
-        return self.sampled()[0].mean()
+        return (self.sampled()[0] * self.weights).mean()
 
     def mean_with_inner_margin(self, sizes: Expr, stretch: bool = False) -> Vector:
         """The average, with each uncertain argument of a maximum raised by some typical sizes.
@@ -128,7 +131,7 @@ class TrainingEvent:
         from the mean multiplied by 1 + sizes instead, so a decision without risk pays nothing.
         """
         self._inner_margin, self._stretches = sizes, stretch
-        return self.sampled()[0].mean()
+        return (self.sampled()[0] * self.weights).mean()
 
     def affine(self) -> list[AffineRow]:
         """The inequalities as a(x)'ξ + b(x); a maximum gives one for each of its pieces."""

@@ -57,6 +57,8 @@ class Family:
             variables do not depend on the user's units.
         separates_inequalities: Whether it treats each inequality of a joint constraint on its
             own. With ``worst_case``, ``write`` may then get them a few at a time.
+        reads_weights: Whether it uses ``event.weights``. If not, it gets weighted scenarios as
+            rows that are repeated in about those proportions.
     """
 
     name: ClassVar[str]
@@ -67,6 +69,7 @@ class Family:
     pairs_with_expectations: ClassVar[bool] = False
     wants_unit_scale: ClassVar[bool] = False
     separates_inequalities: ClassVar[bool] = False
+    reads_weights: ClassVar[bool] = False
 
     def prepare_for(self, training: Training) -> None:
         """Set ``s_range``, and whatever else depends on all events, before any is written."""

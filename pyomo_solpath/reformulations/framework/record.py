@@ -13,6 +13,8 @@ from pyomo_solpath.modeling.problem import Problem, samples_of, single_objective
 from pyomo_solpath.modeling.walk import Expr, brief, is_plain, nodes
 from pyomo_solpath.reformulations.framework.parameter import ParameterRange
 from pyomo_solpath.reformulations.framework.training import Training
+from pyomo_solpath.sampling.design import Design
+from pyomo_solpath.sampling.table import SampleTable
 
 
 def _content(component: Any) -> Expr:
@@ -25,6 +27,10 @@ def _inequality_counts(problem: Problem) -> list[int]:
 
 
 class TransformationRecord:
+    table: SampleTable | None = None
+    """All rows, for a model that stays transformed: a sampler would not draw the same again."""
+    design: Design | None = None
+
     def __init__(
         self, method: str, s_range: ParameterRange, fits_tail: bool, training: Training
     ) -> None:
@@ -33,7 +39,7 @@ class TransformationRecord:
         problem = training.problem
         self.declared, self.objective = problem.declared, problem.objective
         self.deactivated: list[Any] = []
-        self._samples, self._sense = samples_of(problem).samples, problem.objective.sense
+        self._samples, self._sense = [p.samples for p in problem.params], problem.objective.sense
         self._counts = _inequality_counts(problem)
         self._copied: list[tuple[Any, Expr]] = []
         self._signs: list[tuple[Expr, int]] = []
@@ -47,7 +53,17 @@ class TransformationRecord:
         self._copied = [(component, _content(component)) for component in [*sources, *named]]
         self._signs = list(signs)
 
+    def table_of(self, problem: Problem) -> SampleTable:
+        return self.table or samples_of(problem)
+
     def training(self, model: Any, block: Any) -> Training:
+        problem = self.problem(model, block)
+        training = Training(problem, self.table_of(problem), self.rows, block, self.design)
+        for expr, sign in self._signs:
+            _require(training.has_sign(expr, sign), f"The sign of the weight {brief(expr)}")
+        return training
+
+    def problem(self, model: Any, block: Any) -> Problem:
         """Refuses a model in which the reformulation no longer stands for what was declared."""
         if not block.active:
             raise ModelError(f"Block '{block.name}' holds the reformulation. Activate it.")
@@ -67,10 +83,7 @@ class TransformationRecord:
             _require(id(param.samples) in before, f"The data of '{param.name}'")
         counts = _inequality_counts(problem)
         _require(counts == self._counts, "Whether a limit of a declared constraint is infinite")
-        training = Training(problem, samples_of(problem), self.rows, block)
-        for expr, sign in self._signs:
-            _require(training.has_sign(expr, sign), f"The sign of the weight {brief(expr)}")
-        return training
+        return problem
 
 
 def _is_reached(component: Any, model: Any) -> bool:

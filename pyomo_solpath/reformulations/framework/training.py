@@ -16,6 +16,8 @@ from pyomo_solpath.modeling.problem import Event, Problem
 from pyomo_solpath.modeling.stack import AffineStack
 from pyomo_solpath.modeling.tape import Tape
 from pyomo_solpath.modeling.walk import Expr, nodes, uncertain_in, variables_in
+from pyomo_solpath.sampling import serial
+from pyomo_solpath.sampling.design import SERIAL, WEIGHTS, Design
 from pyomo_solpath.sampling.evaluation import Evaluator
 from pyomo_solpath.sampling.table import SampleTable
 from pyomo_solpath.solvers.checking.requirements import Objective, Requirements
@@ -26,6 +28,8 @@ _BINDING = 1e-6
 """Solver noise on a row that binds, as a share of how far the rows typically are from binding."""
 _TYPICAL_ROWS = 256
 """Enough to tell the size of an inequality, which only needs to be roughly right."""
+_EVENED_ROWS = 200
+"""With these, or twice the rows, repeats give each weight to about half a percent."""
 _TIE_ROWS, _TIE_CELLS = 5000, 4_000_000
 """Enough rows to meet a value that recurs once in a thousand, within a bounded memory."""
 
@@ -40,10 +44,17 @@ class Training:
         n_columns: The number of uncertain entries in the model.
         n_held_out: The number of rows that are left for validation.
         rows: The positions of the training rows in the user's data.
+        weights: For weighted scenarios, each row's weight, with a mean of one; else None.
     """
 
     def __init__(
-        self, problem: Problem, samples: SampleTable, rows: np.ndarray, own_block: Any = None
+        self,
+        problem: Problem,
+        samples: SampleTable,
+        rows: np.ndarray,
+        own_block: Any = None,
+        design: Design | None = None,
+        only_checks: bool = False,
     ) -> None:
         self.problem, self.rows, self.table = problem, rows, samples.only(rows)
         self.n_columns, self.n_held_out = samples.n_columns, samples.n_rows - len(rows)
@@ -61,7 +72,8 @@ class Training:
         self.cache: dict[Any, Any] = {}
         self.evaluators = [self.evaluator(event) for event in self.events]
         self.stack = AffineStack(self.evaluators)
-        self.usable = self._defined_rows()
+        self.usable = np.arange(len(rows)) if only_checks else self._defined_rows()
+        self.design = (design or Design()).of_rows(rows[self.usable])
         self.signs: list[tuple[Expr, int]] = []
         """The signs on which a reformulation has relied."""
         self._shared = Scratch()
@@ -69,6 +81,33 @@ class Training:
     @property
     def n(self) -> int:
         return len(self.usable)
+
+    @property
+    def weights(self) -> np.ndarray | None:
+        return self.n * self.design.per_row if self.design.kind == WEIGHTS else None
+
+    @functools.cached_property
+    def worth(self) -> float:
+        """About how many rows are as good as one independent row, judged from these alone."""
+        if self.design.kind == SERIAL:
+            return serial.rows_for_one(self.data(self.stack.columns)) * serial.widening(0.05)
+        return max(self.n, 1) / max(self.design.units(self.n), 1)
+
+    def means(self, columns: np.ndarray) -> np.ndarray:
+        data, weights = self.data(columns), self.weights
+        return data.mean(axis=0) if weights is None else weights @ data / self.n
+
+    def evened(self) -> Training:
+        """With heavy rows repeated, for a family that counts all rows alike. Means stay exact."""
+        weights = self.weights
+        if weights is None or (self.n > 1 and np.ptp(weights) < 1e-9):
+            return self
+        counts = np.maximum(np.rint(weights * max(2, _EVENED_ROWS / self.n)), 1).astype(int)
+        picks = np.random.default_rng(0).permutation(np.repeat(np.arange(self.n), counts))
+        other = copy.copy(self)
+        other.usable, other.checks, other.cache = self.usable[picks], self.checks, {}
+        other.design = Design(WEIGHTS, (self.design.per_row / counts)[picks])
+        return other
 
     def evaluator(self, event: Event) -> Evaluator:
         key = ("typical", event.columns.tobytes())
@@ -81,7 +120,7 @@ class Training:
         other = copy.copy(self)
         other.table, other.checks = table, self.checks._replace(ties=None)
         other.rows = other.usable = np.arange(table.n_rows)
-        other.signs, other.cache = [], {}
+        other.signs, other.cache, other.design = [], {}, Design()
         return other
 
     def data(self, columns: np.ndarray) -> np.ndarray:
@@ -116,7 +155,8 @@ class Training:
             self.cache["objective"] = self.evaluator(event)
         own = self.cache["objective"]
         at = own.inequalities[0].at(solution[own.positions, None])
-        return float(at.values(self.data(own.columns)).mean())
+        g = at.values(self.data(own.columns))[:, 0]
+        return float(np.average(g, weights=self.weights))
 
     def on_rows(self, expr: Expr) -> np.ndarray:
         """An expression without free variables on each training row; once if it is certain."""
@@ -150,10 +190,15 @@ class Training:
         count = min(_TIE_ROWS, _TIE_CELLS // max(len(columns), 1) + 2)
         entries = problem.column_of.of(problem.objective_entries)
         means = np.zeros(self.n_columns)
-        means[entries] = self.data(entries).mean(axis=0) if len(entries) else 0.0
+        means[entries] = self.means(entries) if len(entries) else 0.0
         return Checks(
             Requirements(problem, self.variables, self.required),
-            Ties(self.evaluators, self.stack, self.table.take(self.usable[:count], columns)),
+            Ties(
+                self.evaluators,
+                self.stack,
+                self.table.take(self.usable[:count], columns),
+                self.weights is not None,
+            ),
             Objective(problem, self.inputs, means),
         )
 

@@ -26,6 +26,7 @@ from pyomo_solpath.reformulations.framework.record import TransformationRecord
 from pyomo_solpath.reformulations.framework.training import Training
 from pyomo_solpath.reformulations.framework.working_set import WorkingSet
 from pyomo_solpath.reformulations.framework.writer import Settings, Writer, check_kinds
+from pyomo_solpath.sampling.design import Design
 from pyomo_solpath.solvers.external.vendors import vendor_of
 
 F = TypeVar("F", bound=type[Family])
@@ -49,15 +50,29 @@ def register_family(kind: F) -> F:
 class _Reformulation(Transformation):
     method: str
 
-    def _apply_to(self, model: Any, rows: Any = None, **options: Any) -> None:
+    def _apply_to(
+        self,
+        model: Any,
+        rows: Any = None,
+        weights: Any = None,
+        samples: Any = None,
+        seed: Any = 0,
+        **options: Any,
+    ) -> None:
         shared = ("size_limit", "solver", "solver_options")
         settings = Settings(**{name: options.pop(name) for name in shared if name in options})
         family = make_family(self.method, options)
         problem = read_untransformed(model)
-        samples = samples_of(problem)
-        n_rows = samples.n_rows
-        chosen = np.arange(n_rows) if rows is None else checks.positions(rows, n_rows, "rows")
-        block = apply_family(family, Training(problem, samples, chosen), settings).block
+        table = samples_of(problem, samples, (checks.seed(seed),))
+        n, design = table.n_rows, None
+        chosen = np.arange(n) if rows is None else checks.positions(rows, n, "rows")
+        if weights is not None:
+            design = Design.stated("auto", None, weights, table)
+            if rows is not None:
+                raise OptionError("With weights, every row both trains and is checked. Drop rows.")
+            chosen = design.possible_rows(n)
+        block = apply_family(family, Training(problem, table, chosen, None, design), settings).block
+        block.record.table, block.record.design = table, design
         if settings.solver is not None and vendor_of(settings.solver).squares_cones:
             square_cones(block)
 
@@ -127,7 +142,9 @@ def apply_family(family: Family, training: Training, settings: Settings) -> Writ
     """Add the reformulation. On any failure the model stays as it was."""
     problem = training.problem
     check_kinds(type(family), problem)
-    if training.n < 2 and training.n_columns:
+    if not family.reads_weights:
+        training = training.evened()
+    if training.n < 2 and training.n_columns and training.weights is None:
         raise TooFewSamplesError(f"Training needs at least 2 rows, but has {training.n}.")
     family.prepare_for(training)
     block = pyo.Block(concrete=True)

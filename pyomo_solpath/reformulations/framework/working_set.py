@@ -38,7 +38,7 @@ class WorkingSet:
             key = event.risk, len(event.inequalities), self.stack.column[own].tobytes()
             groups.setdefault(key, []).append(i)
         self._groups = [np.array(group) for group in groups.values()]
-        self._means = self.training.data(self.stack.columns).mean(axis=0)
+        self._means = self.training.means(self.stack.columns)
         if not writer.has_begun:
             self._begin()
         self._open()
@@ -133,7 +133,7 @@ def at_the_mean(writer: Writer) -> Iterator[None]:
     if not len(own):
         yield
         return
-    means = training.data(stack.columns).mean(axis=0)
+    means = training.means(stack.columns)
     slopes, constants = stack.on_sample(means, len(training.variables))
     entries = slopes[own].tocoo()
     used, columns = np.unique(entries.col, return_inverse=True)

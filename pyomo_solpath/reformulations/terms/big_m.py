@@ -15,7 +15,7 @@ from pyomo.repn.standard_repn import generate_standard_repn
 
 from pyomo_solpath._util import checks
 from pyomo_solpath._util.lazy import sparse
-from pyomo_solpath.errors import ModelError, OptionError
+from pyomo_solpath.errors import OptionError, UnsupportedError
 from pyomo_solpath.modeling.piecewise import step
 from pyomo_solpath.modeling.pyomo_bases import stated_bounds
 from pyomo_solpath.modeling.rows import Rows, add_to, new_variables
@@ -45,7 +45,7 @@ class BigMIndicators:
         self.given = None if big_m is None else np.full(event.n, big_m / event.unit)
         self.rows = event.sampled_without_margin()
         self.z = new_variables(block, "excused", event.n, within=pyo.Binary)
-        block.few_excused = Rows(self.z.sum() <= allowed + COUNT_SLACK)
+        block.few_excused = Rows((self.z * event.weights).sum() <= allowed + COUNT_SLACK)
         if big_m is None:
             self._known = dict(_implied_bounds(event.training))
             self._bound_epigraphs()
@@ -60,7 +60,7 @@ class BigMIndicators:
         bound = form.largest()
         if np.isinf(bound).any():
             atom, side = form.unbounded_atom()
-            raise ModelError(
+            raise UnsupportedError(
                 f"No big-M can be derived for '{self.event.name}', because "
                 f"{self._describe(atom, side)}. Bound it, pass the option big_m, or use a method "
                 "without binaries such as 'cvar'."
@@ -78,7 +78,7 @@ class BigMIndicators:
     def _allowance(self, g: Vector, allowed: Expr) -> Vector:
         loose = self.largest(g)
         few = math.ceil(1.5 * self.event.risk * self.event.n - COUNT_SLACK)
-        if self.given is not None or few >= self.event.n:
+        if self.given is not None or few >= self.event.n or np.ptp(self.event.weights):
             return self.z * loose
         tight = np.minimum(loose, _Form.of(g, self._known).largest_given(few))
         return self.z * tight + step(allowed, few + 0.5) * (self.z * (loose - tight))

@@ -93,8 +93,8 @@ class Checked:
             return raw, True
         step = np.nan_to_num(x - raw.values)
         slopes, sizes = self._objective.slopes(x), np.nan_to_num(np.abs(x))
-        exact = self._objective.value(x)
-        outcome = replace(raw, values=x, objective=raw.objective if exact is None else exact)
+        exact, moved = self._objective.value(x), (raw.objective or 0.0) + float(slopes @ step)
+        outcome = replace(raw, values=x, objective=moved if exact is None else exact)
         # A small move tells nothing if the units were guessed wrongly, but the objective does.
         floor = NOISE * np.minimum(units, 1.0) * (step != 0)
         is_sound = abs(slopes @ step) <= np.abs(slopes) @ (10 * NOISE * sizes + floor)

@@ -139,7 +139,7 @@ class Requirements:
         tolerances = np.where(np.isfinite(values), share * sizes + round_off, 0.0)
         return Conditions(values, tolerances, self.is_equality, jacobian)
 
-    def fault(self, x: np.ndarray) -> str:
+    def fault(self, x: np.ndarray, noise: np.ndarray | None = None) -> str:
         """What x breaks, or an empty text."""
         inside = np.isfinite(x) & (self.lower <= x) & (x <= self.upper)
         outside = self.is_used & ~inside | self.is_integer & (x != np.rint(x))
@@ -151,9 +151,22 @@ class Requirements:
                 return f"breaks '{name}'"
         if len(self.functions):
             conditions = self.conditions(x, TOLERANCE)
-            for i in np.flatnonzero(conditions.broken):
+            excused = 0.0 if noise is None else abs(conditions.jacobian) @ noise
+            for i in np.flatnonzero(~(conditions.violations <= conditions.tolerances + excused)):
                 return f"breaks '{_name(self.sources[i])}' by {conditions.violations[i]:.3g}"
         return ""
+
+    def fault_beyond_noise(self, x: np.ndarray) -> str:
+        """As ``fault``, for values that came from any solver and were never repaired."""
+        sizes = np.nan_to_num(np.abs(x - self.origin))
+        typical = (
+            np.median(sizes[sizes > _FIXED_SLACK * sizes.max(initial=0)]) if sizes.any() else 1.0
+        )
+        noise = _FIXED_SLACK * (np.minimum(sizes + typical, 1.0) + sizes / 100)
+        noise = np.where(self.is_integer, _FIXED_SLACK, noise)
+        nearest = self.within_domains(x)[0]
+        near = np.where(np.abs(nearest - x) <= noise, nearest, x)
+        return self.fault(near, np.where(self.is_continuous, noise, 0.0))
 
 
 def whole_bounds(lower: np.ndarray, upper: np.ndarray, is_integer: np.ndarray) -> np.ndarray:

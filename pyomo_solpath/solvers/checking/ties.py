@@ -30,8 +30,14 @@ Wish = Callable[[np.ndarray], Conditions]
 
 
 class Ties:
-    def __init__(self, evaluators: Sequence[Evaluator], stack: AffineStack, samples: np.ndarray):
-        """``samples`` holds training rows of the stack's columns."""
+    def __init__(
+        self,
+        evaluators: Sequence[Evaluator],
+        stack: AffineStack,
+        samples: np.ndarray,
+        all_recur: bool,
+    ):
+        """``samples`` holds training rows of the stack's columns. Weighted ones all recur."""
         self._samples, columns = np.column_stack([samples, np.ones(len(samples))]), stack.columns
         self._others = [
             (inequality.formula, evaluator.positions, np.searchsorted(columns, evaluator.columns))
@@ -52,7 +58,7 @@ class Ties:
         self._ends = ordered[[0, -1]][:, self._column]
         self._probes = self._samples[:2, self._column]
         self._probe_levels = self._level + np.abs(self._probes[:1]).sum(axis=0)
-        self._repeats = (ordered[1:] == ordered[:-1]).any(axis=0)
+        self._repeats = (ordered[1:] == ordered[:-1]).any(axis=0) | all_recur
         self._recurs = self._totals(self._repeats[self._column] & ~self._is_constant) > 0
         self._any_recurs = bool(self._recurs.any())
 
