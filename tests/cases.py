@@ -39,6 +39,8 @@ PHIS = ("kl", "chi2", "burg", "hellinger", "variation")
 CASES = [
     Case("ellipsoid", "chance", [0.0, 1.0, 2.5]),
     Case("ellipsoid", "chance", [0.5, 1.0, 2.5], {"covariance": "shrinkage"}),
+    Case("calibrated", "chance", [0.5, 1.0, 2.5]),
+    Case("allocation", "chance", [0.5, 1.0, 2.5]),
     Case("box", "chance", [0.0, 0.5, 2.0]),
     Case("budget", "chance", [(0.0, 0.0), (1.0, 1.5), (2.0, 3.0)]),
     Case("polyhedron", "chance", [0.0, 0.5, 2.0]),

@@ -14,7 +14,7 @@ from pyomo_solpath._util.progress import Progress
 from pyomo_solpath.certify.holdout_size import degrees_of_freedom
 from pyomo_solpath.errors import OptionError, SizeLimitError, SolverError, UnsupportedError
 from pyomo_solpath.modeling.problem import Problem
-from pyomo_solpath.path.driver import Driver, driving
+from pyomo_solpath.path.driver import Driver, driving, is_large
 from pyomo_solpath.reformulations.framework.family import make_family
 from pyomo_solpath.reformulations.framework.training import Training
 from pyomo_solpath.reformulations.framework.writer import Settings
@@ -32,6 +32,10 @@ _MOST_DISCARDED, _MOST_VARIABLES = 1000, 200
 """``discard`` solves the model a few times for each row that it removes."""
 _MOST_BINARIES = 100
 """One for each row and chance constraint. More make ``saa`` slow."""
+_SEVERAL, _FAR_FROM_NORMAL = 4, 15.0
+"""Fewer inequalities gain too little from their own radii, and so does data nearer to normal."""
+_SAME_COST = 1e-7
+"""Solver noise. A large fixed cost can dwarf a real difference."""
 _HANDICAP = 1.0
 """With few tail rows, cvar must win from this much further on the safe side."""
 _SAFE_ENOUGH = 2.0
@@ -59,6 +63,10 @@ _SAA = Choice("saa", {}, "a margin on the sample mean keeps the problem class")
 _SHORTFALL = Choice(
     "saa", {"margin": "stretch"}, "a margin inside the maxima can reach past the training rows"
 )
+_CALIBRATED = Choice(
+    "calibrated", {}, "the data is not normal, so each constraint gets its own radius"
+)
+_ALLOCATION = Choice("allocation", {}, "a joint constraint's risk goes where it saves most")
 _WHOLE = Choice("saa", {}, "the rows are the whole distribution, which it takes as it is")
 _DISCARD = Choice("discard", {}, "it can give up rows that no convex method leaves out")
 _VARIANCE = Choice(
@@ -158,11 +166,16 @@ def _ranked_choices(
     else:
         first, second = _SAA, _VARIANCE
         contested = True
+    rivals = [(first, 0.0)]
+    if compare and risks and (fitted := _fitted_family(training)):
+        rivals.append((fitted, 0.0))
     is_open = compare and directions > 1 and sampled_rows <= _MOST_SAMPLED_ROWS
-    if not (is_open and (contested or _is_skewed(training))):
+    if is_open and (contested or _is_skewed(training)):
+        rivals.append((second, 0.0 if contested else _HANDICAP))
+    if len(rivals) == 1:
         return [first, second]
-    costs, failures = [], []
-    for choice, score in ((first, 0.0), (second, 0.0 if contested else _HANDICAP)):
+    costs, failures = {}, []
+    for choice, score in rivals:
         try:
             with driving(
                 make_family(choice.name, choice.options), training, settings, progress
@@ -173,20 +186,55 @@ def _ranked_choices(
                     swap = (
                         contested and choice is _ELLIPSOID and kind == ProblemClass(True, "conic")
                     )
-                    return [_CVAR, _ELLIPSOID] if swap else [first, second]
-                objective, outcomes[choice.name] = (
-                    driver.pilot().objective_at(score),
-                    driver.outcomes,
-                )
-                failures.append(_solver_failure(choice, driver) if objective is None else "")
+                    return (
+                        [_CVAR, _ELLIPSOID]
+                        if swap and is_open
+                        else _unpiloted(rivals, second, training)
+                    )
+                objective = driver.pilot().objective_at(score)
+                outcomes[choice.name] = driver.outcomes
+                failures += [_solver_failure(choice, driver)] if objective is None else []
         except UNSUITABLE:
-            return [first, second]
-        costs.append(math.inf if objective is None else training.problem.sign * objective)
-    if costs[1] < costs[0] and not math.isclose(*costs, rel_tol=1e-4):
-        reason = f"it did better than '{first.name}' at equal estimated risk on the training rows"
-        return [replace(second, reason=failures[0] or reason), first]
-    reason = f"'{second.name}' did no better on the training rows"
-    return [replace(first, reason=failures[1] or reason), second]
+            if choice is first:
+                return [first, second]
+            continue
+        costs[choice.name] = math.inf if objective is None else training.problem.sign * objective
+    best = first
+    for choice, _ in rivals:
+        cost, least = costs.get(choice.name, math.inf), costs[best.name]
+        best = (
+            choice if cost < least and not math.isclose(cost, least, rel_tol=_SAME_COST) else best
+        )
+    others = " and ".join(f"'{name}'" for name in costs if name != best.name)
+    if best is first:
+        reason = f"{others} did no better on the training rows" if others else first.reason
+    else:
+        reason = f"it did better than {others} at equal estimated risk on the training rows"
+    rest = [choice for choice in (first, second) if choice is not best]
+    return [replace(best, reason=next(filter(None, failures), reason)), *rest]
+
+
+def _unpiloted(
+    rivals: list[tuple[Choice, float]], second: Choice, training: Training
+) -> list[Choice]:
+    """Fitting takes a few solves more, which only a small integer model can afford."""
+    fitted = [c for c, _ in rivals if c in (_CALIBRATED, _ALLOCATION) and not is_large(training)]
+    return [*fitted, rivals[0][0], second]
+
+
+def _fitted_family(training: Training) -> Choice | None:
+    """One that gives each inequality its own radius, where one radius may suit few of them."""
+    sizes = [len(event.inequalities) for event in training.events if event.is_chance]
+    if max(sizes) >= _SEVERAL:
+        return _ALLOCATION
+    if sum(sizes) < _SEVERAL:
+        return None
+    z = centred(training.data(training.stack.columns))
+    z = z[:, z.any(axis=0)]
+    z, n = z / z.std(axis=0), training.n / training.worth
+    # Jarque and Bera's statistic, whose mean is 2 for normal data.
+    shapes = n * ((z**3).mean(axis=0) ** 2 / 6 + ((z**4).mean(axis=0) - 3) ** 2 / 24)
+    return _CALIBRATED if shapes.size and shapes.mean() > _FAR_FROM_NORMAL else None
 
 
 def _is_skewed(training: Training) -> bool:

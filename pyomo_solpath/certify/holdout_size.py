@@ -10,7 +10,7 @@ from pyomo_solpath._util.lazy import special
 from pyomo_solpath.modeling.problem import Problem
 from pyomo_solpath.modeling.walk import variables_in
 from pyomo_solpath.reformulations.terms.scales import normal_quantile
-from pyomo_solpath.validators.sample_size import allowed_violations
+from pyomo_solpath.sampling.quantiles import allowed_violations
 from pyomo_solpath.validators.selection import Criterion
 
 FEWEST_TRAINING_ROWS = 2

@@ -14,6 +14,7 @@ from pyomo_solpath._util.progress import Progress
 from pyomo_solpath.certify.at_mean import solve_at_mean
 from pyomo_solpath.certify.holdout import HoldoutValidation
 from pyomo_solpath.certify.plan import Plan
+from pyomo_solpath.certify.prices import add_prices
 from pyomo_solpath.certify.splitting import Split
 from pyomo_solpath.errors import (
     InfeasibleModelError,
@@ -69,9 +70,12 @@ def verdicts(
 
     Each validation runs inside ``around(name)``. If that swallows an error, there is no Result.
     """
+    if split.quantiles:
+        beta = next(iter(assessments.values())).criterion.beta
+        plan = plan.on_quantiles(beta, split.quantiles, split.design.kind == WEIGHTS)
     validators = [assessment.criterion.validator for assessment in assessments.values()]
     stops_early = len(assessments) == 1 and validators[0].sequential and executor is None
-    stops_early &= split.design.kind != WEIGHTS
+    stops_early &= split.design.kind != WEIGHTS and not split.quantiles
     found: dict[str, list[Result]] = {name: [] for name in assessments}
     may_solve_more, clock, complete = True, stopping.clock(), 0
     for entry in plan.entries:
@@ -86,17 +90,14 @@ def verdicts(
             if not stops_early:
                 driver.solve_all(executor)
             context = driver.path.context
-            context.table, context.design, context.held_out = (
-                split.samples,
-                split.design,
-                split.held_out,
-            )
+            context.table, context.design = split.samples, split.design
+            context.held_out, context.quantiles = split.held_out, split.quantiles
             may_solve_more &= driver.may_solve_more
             for name, assessment in assessments.items():
                 with around(name):
                     validation = HoldoutValidation(
                         driver.path,
-                        assessment.criterion,
+                        assessment.criterion.for_any_solution(split.quantiles),
                         split.held_out,
                         assessment.confidence,
                         split.design,
@@ -162,6 +163,8 @@ def conclude(result: Result, if_uncertified: str) -> None:
         at_mean = context.at_mean or solve_at_mean(context)
         for each in (result, *result.alternatives):
             each.path.context.at_mean = at_mean
+        if stopping.clock().remaining():
+            add_prices(result)
         result.candidate.load()
         context.live.set_s(result.s)
         if context.table is not None:

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import contextlib
+import math
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from pyomo_solpath._util import checks
@@ -17,9 +18,10 @@ from pyomo_solpath.path.driver import Driver, driving, for_automatic_mesh
 from pyomo_solpath.reformulations.framework.family import family_class, make_family, option_names
 from pyomo_solpath.reformulations.framework.training import Training
 from pyomo_solpath.reformulations.framework.writer import Settings, check_kinds
+from pyomo_solpath.reformulations.terms.scales import normal_quantile
 from pyomo_solpath.solvers.choice import resolve
 
-AUTO = "auto"
+AUTO, _QUANTILES = "auto", "order_statistics"
 
 
 @dataclass(frozen=True)
@@ -72,6 +74,25 @@ class Plan:
         is_automatic = len(named) < len(self.entries)
         leans = any(kind.leans_on_tail for kind in named)
         return leans or (is_automatic and automatic.expects_tail_fit(problem))
+
+    @property
+    def fewest_for_quantiles(self) -> float:
+        """The number of events from which all rows go to order statistics, if those apply."""
+        (choice, mesh), *others = self.entries
+        if others or mesh is not None or choice.options:
+            return math.inf
+        return {AUTO: 2, _QUANTILES: 1}.get(choice.name, math.inf)
+
+    def on_quantiles(self, beta: float, count: int, is_exact: bool) -> Plan:
+        """One s is certified. A safer one stands by, and bolder ones show what more rows gain."""
+        s = normal_quantile(beta / count)
+        mesh = [0.0] if is_exact else sorted({s + 1, s, min(s, s / 2), min(s, 0.0)})
+        reason = "the exposure of each constraint has one direction, so " + (
+            "its quantile settles it"
+            if is_exact
+            else f"{count} order statistics of all rows settle them, with the error rate shared"
+        )
+        return replace(self, entries=[(Choice(_QUANTILES, {"levels": mesh}, reason), mesh)])
 
     @contextlib.contextmanager
     def driver(

@@ -113,7 +113,9 @@ def solve(
                 criterion = make_criterion(
                     problem.events, validator, confidence, seed, len(plan.entries)
                 )
-                split = split_rows(problem, rows, criterion, plan.fits_tail(problem))
+                split = split_rows(
+                    problem, rows, criterion, plan.fits_tail(problem), plan.fewest_for_quantiles
+                )
             assessment = Assessment(criterion, float(confidence), if_uncertified)
             result = verdicts(plan, split, {"": assessment}, progress, executor)[""]
         except stopping.Stopped:

@@ -12,8 +12,10 @@ import numpy as np
 from pyomo_solpath._util import checks
 from pyomo_solpath.certify.holdout_size import FEWEST_TRAINING_ROWS, best_size
 from pyomo_solpath.errors import OptionError, SeriesTooShort, TooFewSamplesError
+from pyomo_solpath.modeling.directions import count_quantiles
 from pyomo_solpath.modeling.problem import Problem, rows_to_draw, samples_of
 from pyomo_solpath.reformulations.framework.training import Training
+from pyomo_solpath.sampling import serial
 from pyomo_solpath.sampling.design import AUTO, GROUPS, SERIAL, STRONG_DRIFT, WEIGHTS, Design
 from pyomo_solpath.sampling.split import random_order
 from pyomo_solpath.sampling.table import SampleTable
@@ -21,6 +23,8 @@ from pyomo_solpath.validators.selection import Criterion
 
 _GAP_IN_WORTHS, _WIDEST_GAP = 3, 0.05
 """After three times the rows that are worth one, little of the past is left. At most this share."""
+_ROOM = 1.5
+"""With fewer times the rows that it needs, an order statistic is the largest row, or fails."""
 _HELD_OUT_SHARE = 0.75
 """About what a series leaves for the test."""
 
@@ -42,6 +46,8 @@ class Split:
     samples: SampleTable
     held_out: np.ndarray
     design: Design
+    quantiles: int = 0
+    """If not zero, all rows are tested, since this many quantiles settle every constraint."""
 
 
 def for_given_rows(
@@ -75,20 +81,35 @@ def for_given_rows(
 
 
 def split_rows(
-    problem: Problem, options: RowOptions, criterion: Criterion, fits_tail: bool
+    problem: Problem,
+    options: RowOptions,
+    criterion: Criterion,
+    fits_tail: bool,
+    fewest_for_quantiles: float = math.inf,
 ) -> Split:
+    """From ``fewest_for_quantiles`` events on, order statistics are used where they can be."""
     holdout, (tested, wanted) = options.holdout, rows_to_draw(problem, criterion.beta)
     samples = samples_of(problem, options.samples, (criterion.seed,), wanted)
     design = Design.stated(options.dependence, options.groups, options.weights, samples)
     n, none = samples.n_rows, np.arange(0)
     if not samples.n_columns:
         return Split(Training(problem, samples, none), samples, none, design)
+    may_use_all = (
+        holdout is None and criterion.is_default and len(problem.events) >= fewest_for_quantiles
+    )
+    quantiles = count_quantiles(problem.events) if may_use_all else 0
     if design.kind == WEIGHTS:
         if holdout is not None:
             raise OptionError("With weights, every row both trains and is checked. Drop holdout.")
         rows = design.possible_rows(n)
         criterion.on(design)  # Refuses a validator that does not suit.
-        return Split(Training(problem, samples, rows, design=design), samples, rows, design)
+        return Split(
+            Training(problem, samples, rows, design=design, all_recur=True),
+            samples,
+            rows,
+            design,
+            quantiles,
+        )
     if holdout is None or isinstance(holdout, numbers.Number | str):
         if holdout is None and n == wanted and len(samples.drawn) == len(samples.names):
             holdout = tested / n
@@ -99,6 +120,9 @@ def split_rows(
                 "the order of the rows means nothing, pass dependence='independent'; to go on "
                 "with the latest rows regardless, dependence='serial'."
             )
+        if quantiles and _are_enough(design, n, criterion.for_any_solution(quantiles).on(design)):
+            training = Training(problem, samples, np.arange(n), design=design, all_recur=True)
+            return Split(training, samples, np.arange(n), design, quantiles)
         rows, held_out = _chosen(problem, samples, holdout, design, criterion.on(design), fits_tail)
     else:
         held_out = checks.positions(holdout, n, "holdout")
@@ -114,6 +138,12 @@ def split_rows(
             f"{FEWEST_TRAINING_ROWS}. Hold out fewer."
         )
     return Split(Training(problem, samples, rows, design=design), samples, held_out, design)
+
+
+def _are_enough(design: Design, n: int, criterion: Criterion) -> bool:
+    """With room for the test to allow a few violations."""
+    worth = design.worth * serial.widening(criterion.beta) if design.kind == SERIAL else 1.0
+    return design.units(n) / worth >= _ROOM * criterion.neediest[0]
 
 
 def _chosen(

@@ -56,9 +56,14 @@ def validate(
     design = Design.stated(dependence, groups, weights, context.table)
     if design.kind == AUTO and context.design is not None:
         design = context.design
-    held_out = _held_out_rows(path, context.table.n_rows, rows, design)
+    trained = path.training_rows
+    if context.quantiles and rows is None and criterion.is_default:
+        criterion, trained = criterion.for_any_solution(context.quantiles), trained[:0]
+        held_out = design.possible_rows(context.table.n_rows)
+    else:
+        held_out = _held_out_rows(path, context.table.n_rows, rows, design)
     design, held_out = for_given_rows(
-        design, context.table, held_out, path.training_rows, context.stack.columns, criterion
+        design, context.table, held_out, trained, context.stack.columns, criterion
     )
     if design.kind == WEIGHTS and design is not context.design and context.objective_is_estimated:
         doubt = "The objective was averaged without these weights. Give them to the transformation."

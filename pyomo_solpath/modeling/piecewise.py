@@ -20,6 +20,7 @@ def root(number: Expr) -> Expr:
 
 
 def positive_part(number: Expr) -> Expr:
+    """max(0, number), for an expression of Params that stays live."""
     return (number + absolute(number)) / 2
 
 

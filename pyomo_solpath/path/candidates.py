@@ -162,7 +162,7 @@ def assign(model: Any, values: Iterable[tuple[Any, float]]) -> None:
 
 @dataclass(eq=False)
 class Context:
-    """What is known of a path besides its candidates. The last five fields are for validation."""
+    """What is known of a path besides its candidates. From ``evaluators`` on, for validation."""
 
     certain: list[str]
     """The declared constraints without uncertainty."""
@@ -181,7 +181,8 @@ class Context:
     table: SampleTable | None = None
     design: Design | None = None
     held_out: np.ndarray | None = None
-    """How ``solve`` took the rows, and which it tested."""
+    quantiles: int = 0
+    """How ``solve`` took the rows, which it tested, and among how many quantiles it shared β."""
     live: Snapshot | None = None
     """The only reference to the model."""
 

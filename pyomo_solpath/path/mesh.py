@@ -85,6 +85,8 @@ class Pilot:
             self._visit(knot)
         self._extend(safer=True)
         self._extend(safer=False)
+        if effort.interpolates:
+            self._drop_strays()
         self._bisect(_SOLVED_BISECTIONS + is_integer if effort.interpolates else math.inf)
 
     def _boldness(self, knot: float) -> float:
@@ -134,6 +136,14 @@ class Pilot:
             further = knot + outward * 2 * max(abs(knot), self.span)
             return self.range.snap(min(max(further, self.range.lower), self.range.upper))
         return self.range.snap(end + outward * max(3 * past, self.range.margin_step / 8))
+
+    def _drop_strays(self) -> None:
+        """A solution that fails where a bolder one is safe would stop the test before that one."""
+        best = -math.inf
+        for probe in self.solved()[::-1]:
+            if probe.score < CLEARLY_BOLD and best > 0:
+                del self.probes[probe.knot]
+            best = max(best, probe.score)
 
     def _intervals(self) -> list[tuple[Probe, Probe, float]]:
         """Neighbours between which the solution changes, and the odds that the best lies there."""

@@ -3,6 +3,7 @@
 from pyomo_solpath.reformulations import (  # noqa: F401  (importing registers them)
     box,
     budget,
+    calibrated,
     custom,
     cvar,
     discard,
@@ -10,6 +11,7 @@ from pyomo_solpath.reformulations import (  # noqa: F401  (importing registers t
     ellipsoid,
     fast,
     moment,
+    order_statistics,
     polyhedron,
     saa,
     scenario,

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import contextlib
-import dataclasses
 import hashlib
 import importlib.metadata
 import json
@@ -112,7 +111,7 @@ def _verdict(result: Any) -> dict[str, Any]:
         "notes": result.notes,
         "solution": {name: _number(x) for name, x in values.items()},
         "constraints": [
-            {key: _number(item) for key, item in dataclasses.asdict(line).items()}
+            {key: _number(item) for key, item in vars(line).items() if item is not None}
             for line in result.constraints.values()
         ],
         "path": _path(path),

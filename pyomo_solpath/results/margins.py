@@ -57,9 +57,9 @@ def tightest_first(result: Any) -> list[Any]:
 
 
 def binding(result: Any) -> list[Any]:
-    """The constraints that fail, are within one more margin of it, or stop the path; worst first.
+    """The constraints that fail, are within one more margin of it, stop the path or have a price.
 
-    If there is none, the tightest stands for them.
+    Those that fail come first, and then the dearest. Failing any, the tightest stands for them.
     """
     lines = tightest_first(result)
     stoppers: set[str] = set()
@@ -70,9 +70,12 @@ def binding(result: Any) -> list[Any]:
             name for name, fails in zip(result.statistics.table, slack < margin) if fails[0]
         }
 
-    return [
-        line for line in lines if _margins_to_spare(line) <= 1 or line.name in stoppers
-    ] or lines[:1]
+    tight = [
+        line
+        for line in lines
+        if _margins_to_spare(line) <= 1 or line.name in stoppers or line.price
+    ]
+    return sorted(tight or lines[:1], key=lambda line: (line.passed, -(line.price or 0.0)))
 
 
 def objective_with_margins(result: Any, share: float) -> tuple[float, bool] | None:

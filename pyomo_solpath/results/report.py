@@ -7,6 +7,8 @@ import textwrap
 from collections.abc import Iterator, Sequence
 from typing import Any
 
+import numpy as np
+
 from pyomo_solpath.path.candidates import PRESENT_VALUES
 from pyomo_solpath.reformulations.framework.parameter import Extension
 from pyomo_solpath.results.margins import binding, objective_with_margins
@@ -121,6 +123,8 @@ def _rows(result: Any) -> Iterator[tuple[str, str]]:
     tested, validator = len(result.holdout_rows), f"validator '{result.validator}'"
     if result.dependence == WEIGHTS:
         yield "rows", f"{tested} weighted scenarios"
+    elif np.array_equal(result.path.training_rows, result.holdout_rows) and tested:
+        yield "rows", f"{tested}, all for training and for {validator}"
     elif result.method == PRESENT_VALUES:
         yield "rows", f"{tested}, all for {validator}"
     else:
@@ -174,7 +178,10 @@ def _gain_from_rows(result: Any) -> Iterator[tuple[str, str]]:
 
 def _constraints(result: Any) -> list[str]:
     tight = binding(result)
-    rows = [("constraint", "measure", "limit", "estimate", "test bound", "valid bound", "")]
+    has_prices = any(line.price for line in tight)
+    rows: list[tuple[str, ...]] = [
+        ("constraint", "measure", "limit", "estimate", "test bound", "valid bound", "")
+    ]
     for line in tight[:_MOST_LINES]:
         limit, estimate, test, bound = (
             format_value(line.kind, number)
@@ -183,6 +190,9 @@ def _constraints(result: Any) -> list[str]:
         measure = "risk" if line.kind == "chance" else "mean"
         verdict = "passed" if line.passed else "FAILED"
         rows.append((line.name, measure, f"{line.sense} {limit}", estimate, test, bound, verdict))
+    if has_prices:
+        prices = ("-" if line.price is None else f"{line.price:.2g}" for line in tight)
+        rows = [(*row[:-1], cell, row[-1]) for row, cell in zip(rows, ["a point costs", *prices])]
     certain = sum(line.kind == "certain" for line in result.constraints.values())
     failed = sum(not line.passed for line in tight[_MOST_LINES:])
     counts = {

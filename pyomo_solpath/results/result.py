@@ -43,6 +43,8 @@ class ConstraintResult:
         test_bound: The bound that the validator compared with the limit.
         limit: The allowed risk, or the other side of the inequality.
         passed: Whether ``test_bound`` is within the limit.
+        price: About what one more percentage point of probability would cost in the objective.
+            None unless it is one of several affine chance constraints, in a solved model.
     """
 
     name: str
@@ -53,6 +55,7 @@ class ConstraintResult:
     test_bound: float
     limit: float
     passed: bool
+    price: float | None = None
 
 
 @dataclass(frozen=True, eq=False)

@@ -15,6 +15,7 @@ import numpy as np
 
 from pyomo_solpath._util import stopping
 from pyomo_solpath.certify.pipeline import Assessment, make_criterion, verdicts
+from pyomo_solpath.certify.plan import Plan
 from pyomo_solpath.certify.splitting import RowOptions, Split, split_rows
 from pyomo_solpath.errors import SeriesTooShort, SolpathWarning, SolverError, TooFewSamplesError
 from pyomo_solpath.modeling.problem import values_restored
@@ -147,7 +148,10 @@ class _Run:
         )
         rows = RowOptions(first.holdout, design[0], design[1], samples=first.samples)
         try:
-            split, mesh = _split(problem, rows, assessments, plan.fits_tail(problem)), first.mesh
+            split, mesh = (
+                _split(problem, rows, assessments, plan, first.mesh is not None),
+                first.mesh,
+            )
         except SeriesTooShort:
             # Declining is an outcome, which a study counts as uncertified.
             seconds = time.perf_counter() - start
@@ -179,12 +183,14 @@ class _Run:
 
 
 def _split(
-    problem: Any, rows: RowOptions, assessments: dict[str, Assessment], fits_tail: bool
+    problem: Any, rows: RowOptions, assessments: dict[str, Assessment], plan: Plan, has_mesh: bool
 ) -> Split:
     """The split for the neediest validator that the rows can satisfy."""
     criteria = (assessment.criterion for assessment in assessments.values())
     *demanding, easiest = sorted(criteria, key=lambda criterion: -criterion.neediest[0])
+    is_plain = not has_mesh and all(c.is_default for c in (*demanding, easiest))
+    shape = plan.fits_tail(problem), plan.fewest_for_quantiles if is_plain else math.inf
     for criterion in demanding:
         with contextlib.suppress(TooFewSamplesError):
-            return split_rows(problem, rows, criterion, fits_tail)
-    return split_rows(problem, rows, easiest, fits_tail)
+            return split_rows(problem, rows, criterion, *shape)
+    return split_rows(problem, rows, easiest, *shape)

@@ -3,16 +3,16 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
 from pyomo_solpath._util.lazy import special
 from pyomo_solpath.errors import OptionError
+from pyomo_solpath.sampling.quantiles import MOST_AT_STAKE, fixed_stake
 from pyomo_solpath.validators.base import FINITE_SAMPLE, Validator, register_validator
 from pyomo_solpath.validators.evidence import Claim, Evidence
-
-_MOST_AT_STAKE = 0.9
-"""Below 1, so that one worst-case row cannot ruin the gambler."""
 
 
 @register_validator
@@ -39,7 +39,7 @@ class Exact(Validator):
                 f"The limit of '{claim.name}' is at or past the safe end of its bounds, so no "
                 "number of samples can certify it. Relax the limit or correct the bounds."
             )
-        stake = 1.0 if claim.is_chance else _MOST_AT_STAKE
+        stake = 1.0 if claim.is_chance else MOST_AT_STAKE
         return math.ceil(-math.log(beta) / math.log1p(stake * claim.room / (1 - claim.room)) - 1e-9)
 
     def upper_bounds(self, evidence: Evidence, beta: float, seed: int) -> np.ndarray:
@@ -51,6 +51,22 @@ class Exact(Validator):
         shuffled = np.random.default_rng(seed).permutation(evidence.values)
         scaled = np.clip((shuffled - evidence.low) / width, 0, 1)
         return evidence.low + width * betting_bound(scaled, beta)
+
+
+class Monotone(Exact):
+    """``exact``, in a form that a further violation can never help, which order statistics need.
+
+    The binomial test is of that kind. For groups, the stakes must not adapt.
+    """
+
+    def __init__(self, least_risk: float) -> None:
+        self.least_risk = least_risk
+
+    def upper_bounds(self, evidence: Evidence, beta: float, seed: int) -> np.ndarray:
+        if evidence.claim.is_chance:
+            return super().upper_bounds(evidence, beta, seed)
+        stake = fixed_stake(evidence.n_rows, self.least_risk, beta)
+        return _least_refuted(evidence.values, lambda m: stake, beta)
 
 
 def binomial_bound(violations: np.ndarray, n: int | np.ndarray, beta: float) -> np.ndarray:
@@ -73,10 +89,15 @@ def betting_bound(losses: np.ndarray, beta: float) -> np.ndarray:
     variances = (0.25 + np.cumsum((losses - means) ** 2, axis=0)) / seen
     earlier = np.vstack([np.full((1, losses.shape[1]), 0.25), variances[:-1]])
     stakes = np.sqrt(2 * goal / (n * earlier))
+    return _least_refuted(losses, lambda m: np.minimum(stakes, MOST_AT_STAKE / (1 - m)), beta)
+
+
+def _least_refuted(
+    losses: np.ndarray, stakes: Callable[[np.ndarray], Any], beta: float
+) -> np.ndarray:
     low, high = np.zeros(losses.shape[1]), np.ones(losses.shape[1])
     for _ in range(30):
         m = (low + high) / 2
-        gains = np.minimum(stakes, _MOST_AT_STAKE / (1 - m)) * (m - losses)
-        refuted = np.log1p(gains).sum(axis=0) >= goal
+        refuted = np.log1p(stakes(m) * (m - losses)).sum(axis=0) >= -math.log(beta)
         low, high = np.where(refuted, low, m), np.where(refuted, m, high)
     return high

@@ -2,26 +2,14 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 
 from pyomo_solpath._util import checks
 from pyomo_solpath._util.lazy import special
 from pyomo_solpath.errors import OptionError
+from pyomo_solpath.sampling.quantiles import allowed_violations
 from pyomo_solpath.validators.evidence import Claim
 from pyomo_solpath.validators.exact import Exact
-
-
-def allowed_violations(n: Any, risk: float, beta: float) -> np.ndarray:
-    """The most violations in n rows with which a candidate passes; -1 if none does."""
-    n = np.asarray(n)
-    low, high = np.full(n.shape, -1), n.copy()
-    while (high - low > 1).any():
-        middle = np.maximum((low + high) // 2, 0)
-        passes = special.betainc(n - middle, middle + 1, 1 - risk) <= beta
-        low, high = np.where(passes, middle, low), np.where(passes, high, middle)
-    return low
 
 
 def required_samples(

@@ -13,9 +13,11 @@ from pyomo_solpath._util import checks
 from pyomo_solpath.errors import OptionError, SeriesTooShort, TooFewSamplesError
 from pyomo_solpath.sampling import serial
 from pyomo_solpath.sampling.design import Design
+from pyomo_solpath.validators.auto import Auto
 from pyomo_solpath.validators.base import ASYMPTOTIC, EXACT, FINITE_SAMPLE, NONE, Validator
 from pyomo_solpath.validators.designs import Adapted, OnGroups, Weighted, adapted
 from pyomo_solpath.validators.evidence import Claim, Evidence
+from pyomo_solpath.validators.exact import Exact, Monotone
 
 _MOST_CELLS = 4_000_000
 """Holds the losses that a validator sees at once to 32 MB."""
@@ -47,6 +49,17 @@ class Criterion:
         """For rows that came about in this way."""
         validator = adapted(self.validator, design)
         return self if validator is self.validator else replace(self, validator=validator)
+
+    @property
+    def is_default(self) -> bool:
+        return type(self.validator) in (Auto, Exact)
+
+    def for_any_solution(self, quantiles: int) -> Criterion:
+        """Valid however a solution was found, if this many quantiles settle all claims; else 0."""
+        if not quantiles:
+            return self
+        least = min(claim.limit for claim in self.claims)
+        return replace(self, validator=Monotone(least), beta=self.beta / quantiles)
 
     @property
     def beta_each(self) -> float:

@@ -97,6 +97,7 @@ class TrainingEvent:
         is_weighted = event.entries and training.weights is not None
         self.weights: Any = training.weights if is_weighted else np.ones(self.n)
         self.source, self.training, self.block = event, training, block
+        self.places = list(places)
         self._inequalities = [event.inequalities[i] for i in places]
         self.unit, self.sizes = unit, [size / unit for size in inequality_sizes]
         self.margins = [margin * size for size in self.sizes]

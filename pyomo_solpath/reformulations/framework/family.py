@@ -49,6 +49,7 @@ class Family:
         takes: The kinds of constraint that it accepts: ``"chance"``, ``"expectation"`` or both.
         s_range: The range and direction of s.
         needs_affine: Whether it takes only constraints that are affine in the data.
+        needs_one_direction: Whether it takes only those that have ``fixed_directions``.
         leans_on_tail: Whether solutions depend on the extreme training rows rather than on
             moments, which calls for more of those rows.
         pairs_with_expectations: Whether a chance family also takes the expectations that stand
@@ -65,6 +66,7 @@ class Family:
     takes: ClassVar[tuple[str, ...]] = ("chance", "expectation")
     s_range: ParameterRange = ParameterRange()
     needs_affine: ClassVar[bool] = False
+    needs_one_direction: ClassVar[bool] = False
     leans_on_tail: ClassVar[bool] = True
     pairs_with_expectations: ClassVar[bool] = False
     wants_unit_scale: ClassVar[bool] = False

@@ -55,6 +55,7 @@ class Training:
         own_block: Any = None,
         design: Design | None = None,
         only_checks: bool = False,
+        all_recur: bool = False,
     ) -> None:
         self.problem, self.rows, self.table = problem, rows, samples.only(rows)
         self.n_columns, self.n_held_out = samples.n_columns, samples.n_rows - len(rows)
@@ -74,6 +75,8 @@ class Training:
         self.stack = AffineStack(self.evaluators)
         self.usable = np.arange(len(rows)) if only_checks else self._defined_rows()
         self.design = (design or Design()).of_rows(rows[self.usable])
+        self._all_recur = all_recur or self.design.kind == WEIGHTS
+        """Whether a tie with any one row counts, as it does where the same rows are tested."""
         self.signs: list[tuple[Expr, int]] = []
         """The signs on which a reformulation has relied."""
         self._shared = Scratch()
@@ -188,6 +191,7 @@ class Training:
     def checks(self) -> Checks:
         problem, columns = self.problem, self.stack.columns
         count = min(_TIE_ROWS, _TIE_CELLS // max(len(columns), 1) + 2)
+        count = self.n if self._all_recur else count
         entries = problem.column_of.of(problem.objective_entries)
         means = np.zeros(self.n_columns)
         means[entries] = self.means(entries) if len(entries) else 0.0
@@ -197,7 +201,7 @@ class Training:
                 self.evaluators,
                 self.stack,
                 self.table.take(self.usable[:count], columns),
-                self.weights is not None,
+                self._all_recur,
             ),
             Objective(problem, self.inputs, means),
         )

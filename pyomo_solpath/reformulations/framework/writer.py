@@ -147,7 +147,7 @@ def _kind(event: Event) -> str:
 
 
 def _able(event: Event, affine: bool) -> str:
-    able = (k for k in FAMILIES.values() if _kind(event) in k.takes)
+    able = (k for k in FAMILIES.values() if _kind(event) in k.takes and not k.needs_one_direction)
     return ", ".join(sorted(k.name for k in able if affine or not k.needs_affine))
 
 

@@ -2,7 +2,8 @@
 
 from pyomo_solpath._util.checks import is_number, one_of
 from pyomo_solpath.errors import DataError, OptionError, SolverError, UnsupportedError
-from pyomo_solpath.modeling.piecewise import root, step
+from pyomo_solpath.modeling.directions import fixed_directions
+from pyomo_solpath.modeling.piecewise import positive_part, root, step
 from pyomo_solpath.modeling.problem import Event
 from pyomo_solpath.modeling.rows import (
     Gate,
@@ -17,6 +18,7 @@ from pyomo_solpath.modeling.rows import (
 from pyomo_solpath.modeling.tape import value_of
 from pyomo_solpath.modeling.vector import Vector
 from pyomo_solpath.reformulations.framework.event import AffineRow, TrainingEvent
+from pyomo_solpath.reformulations.framework.exposure import Exposure
 from pyomo_solpath.reformulations.framework.family import Family, ScaledFamily, WrittenModel
 from pyomo_solpath.reformulations.framework.parameter import COUNT_SLACK, ParameterRange
 from pyomo_solpath.reformulations.framework.training import Training
@@ -46,6 +48,12 @@ from pyomo_solpath.reformulations.terms.scales import (
     quantile_error,
     write_mean_with_margin,
 )
+from pyomo_solpath.reformulations.terms.tails import (
+    Tail,
+    allocated_levels,
+    fitted_tails,
+    quantile_rows,
+)
 from pyomo_solpath.solvers.outcome import Outcome, Status
 
 __all__ = [
@@ -54,6 +62,7 @@ __all__ = [
     "BigMIndicators",
     "DataError",
     "Event",
+    "Exposure",
     "Family",
     "Gate",
     "OptionError",
@@ -65,6 +74,7 @@ __all__ = [
     "Shape",
     "SolverError",
     "Status",
+    "Tail",
     "Training",
     "TrainingEvent",
     "UnsupportedError",
@@ -74,6 +84,7 @@ __all__ = [
     "add_cover",
     "add_squares",
     "add_to",
+    "allocated_levels",
     "by_label",
     "calibrate_spreads",
     "centred",
@@ -81,6 +92,8 @@ __all__ = [
     "deviations",
     "entry_array",
     "factor_of",
+    "fitted_tails",
+    "fixed_directions",
     "interleave",
     "is_number",
     "is_shortfall",
@@ -89,7 +102,9 @@ __all__ = [
     "norm",
     "norms",
     "one_of",
+    "positive_part",
     "quantile_error",
+    "quantile_rows",
     "register_family",
     "root",
     "sample_factor",

@@ -24,6 +24,8 @@ _MOST_TIES = 30
 """The largest few decide, and a resting inequality ties on every row."""
 _BENEFIT_OF_DOUBT = 30
 """Large models are noisier. That matters only in an inequality that some rows may break."""
+_FAR_OUT = 100
+"""Times the typical size of a column: further than a held-out row is likely to lie."""
 
 Wish = Callable[[np.ndarray], Conditions]
 """From a point to conditions that it should meet if it can."""
@@ -37,7 +39,7 @@ class Ties:
         samples: np.ndarray,
         all_recur: bool,
     ):
-        """``samples`` holds training rows of the stack's columns. Weighted ones all recur."""
+        """``samples`` holds training rows of the stack's columns. Each recurs if ``all_recur``."""
         self._samples, columns = np.column_stack([samples, np.ones(len(samples))]), stack.columns
         self._others = [
             (inequality.formula, evaluator.positions, np.searchsorted(columns, evaluator.columns))
@@ -78,12 +80,16 @@ class Ties:
         g_blur = self._totals(blur * self._level)
         # The constant may balance the noise in the other terms, if it has any variable.
         allowed = np.where(self._is_constant & (blur > 0), g_blur[self._owner], blur)
-        fails = self._totals((a * self._ends).max(axis=0)) > 0
-        allowed *= np.where(fails, _BENEFIT_OF_DOUBT, 1)[self._owner]
+        tops = self._totals((a * self._ends).max(axis=0))
+        # One that only just holds could be broken by the repair of the others.
+        allowed *= np.where(tops > -g_blur, _BENEFIT_OF_DOUBT, 1)[self._owner]
         resting = self._totals(~(np.abs(a) <= allowed + round_off)) == 0
+        # Where the constant dwarfs the rest, no row can tell, and a wish would only disturb.
+        reach = self._totals(np.where(self._is_constant, a, _FAR_OUT * np.abs(a) * self._level))
+        resting &= ~(reach < -self._totals(round_off))
         # Columns that depend on each other can cancel on every row, as in a perfect hedge.
         hedged = np.all([np.abs(self._totals(a * row)) <= g_blur for row in self._probes], axis=0)
-        watched = (self._recurs | hedged) & fails & ~resting & (g_blur > 0)
+        watched = (self._recurs | hedged) & (tops > 0) & ~resting & (g_blur > 0)
         if not resting.any() and not watched.any():
             return []
         at_rest = np.flatnonzero(resting[self._owner])

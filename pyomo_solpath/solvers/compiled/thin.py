@@ -16,8 +16,8 @@ from pyomo_solpath.solvers.compiled.backend import Solved
 from pyomo_solpath.solvers.compiled.conic import Clarabel
 from pyomo_solpath.solvers.compiled.program import Program
 
-_FEWEST_THIN = 50
-"""With fewer, the solve is quick as it stands."""
+_FEWEST_THIN = 12
+"""With fewer, the solve is quick and exact enough as it stands."""
 _PARALLEL = 1e-12
 """The distance from a line, as a share of the length, that round-off explains."""
 
