@@ -174,8 +174,11 @@ def _ranked_choices(
         rivals.append((second, 0.0 if contested else _HANDICAP))
     if len(rivals) == 1:
         return [first, second]
-    costs, failures = {}, []
+    costs, failures = dict[str, float](), []
     for choice, score in rivals:
+        if costs and not stopping.clock().remaining():
+            stopping.clock().cut_short()
+            break
         try:
             with driving(
                 make_family(choice.name, choice.options), training, settings, progress

@@ -171,10 +171,13 @@ class Calibrated(ScaledFamily):
 class Allocation(Calibrated):
     """``calibrated``, with the risk of a joint constraint shared out by price.
 
-    An inequality that is dear to tighten gets more of the risk, until each one's price is in
-    proportion to the rate at which it adds risk. s is then a common factor on all their normal
-    quantiles. (Ono and Williams, "Iterative Risk Allocation: A New Approach to Robust Model
-    Predictive Control with a Joint Chance Constraint".)
+    An inequality that is dear to tighten gets more of the risk, until each one's price λ is in
+    proportion to the rate at which it adds risk. For normal quantiles z and deviations σ::
+
+        φ(zₖ) = c·λₖσₖ,   with one c for the whole constraint
+
+    s is then a common factor on all z; larger is safer. (Ono and Williams, "Iterative Risk
+    Allocation: A New Approach to Robust Model Predictive Control with a Joint Chance Constraint".)
     """
 
     name = "allocation"

@@ -73,10 +73,19 @@ def dependent_columns(data: np.ndarray, false_alarm: float) -> np.ndarray:
 
 
 def is_sorted(data: np.ndarray) -> bool:
-    """By a column, or by the sum of the columns."""
-    steps = np.diff(np.column_stack([data, data.sum(axis=1)]), axis=0)
-    rises, falls = (steps > 0).any(axis=0), (steps < 0).any(axis=0)
-    return bool((rises != falls).any())
+    """By a column, by the sum of the columns, or by either's distance from some value."""
+    for column in np.column_stack([data, data.sum(axis=1)]).T:
+        if np.ptp(column) and _is_monotone(column):
+            return True
+        for centre in column[[0, -1]] if len(np.unique(column)) > _FEWEST_UNUSUAL else ():
+            if _is_monotone(column[column > centre]) and _is_monotone(column[column < centre]):
+                return True
+    return False
+
+
+def _is_monotone(values: np.ndarray) -> bool:
+    steps = np.diff(values)
+    return bool((steps >= 0).all() or (steps <= 0).all())
 
 
 @functools.lru_cache(maxsize=2)

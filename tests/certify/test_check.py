@@ -64,7 +64,10 @@ def test_a_transformed_model_solved_by_another_solver():
 @pytest.mark.parametrize("unit", [1e-9, 1, 1e6])
 def test_the_ordinary_constraints_count_too_but_noise_does_not(unit):
     m = stock(unit * DEMAND, initialize=3 * unit)
-    m.y, m.on = pyo.Var(bounds=(0, None), initialize=-1e-9 * unit), pyo.Var(within=pyo.Binary)
+    m.y, m.on = (
+        pyo.Var(bounds=(0, None), initialize=-1e-9 * min(unit, 100)),
+        pyo.Var(within=pyo.Binary),
+    )
     m.on.set_value(1e-7, skip_validation=True)
     m.room = pyo.Constraint(expr=m.x + m.y <= 3 * unit * (1 - 1e-9))
     m.switch = pyo.Constraint(expr=m.y <= 1e7 * unit * m.on)

@@ -24,7 +24,7 @@ def solves(monkeypatch):
 
     def timed(self, s):
         outcome = solve(self, s)
-        done.append(s)
+        done.extend([s] * (outcome.status != "time_limit"))
         return outcome
 
     monkeypatch.setattr(Checked, "unchecked", timed)

@@ -18,7 +18,8 @@ every_family = pytest.mark.parametrize("case", CASES, ids=str)
 
 def test_the_suite_covers_every_built_in_family():
     built_in = {name for name, kind in FAMILIES.items() if "pyomo_solpath" in kind.__module__}
-    assert {case.method for case in CASES} == built_in
+    # The cases' model turns its exposure, so order statistics are tested with many constraints.
+    assert {case.method for case in CASES} == built_in - {"order_statistics"}
 
 
 @every_family

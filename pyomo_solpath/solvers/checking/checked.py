@@ -35,7 +35,7 @@ class Checked:
     def unchecked(self, s: tuple[float, ...]) -> Outcome:
         """The back end's own answer, which can guide a choice but is no candidate."""
         stopping.check()
-        return self.backend.solve(s)
+        return self.backend.solve(s) if stopping.clock().remaining() else Outcome(Status.TIME_LIMIT)
 
     def expect(self, x: np.ndarray) -> None:
         """Scale for solutions like x, if it is far larger than was guessed from the model alone."""

@@ -8,7 +8,7 @@ import numpy as np
 
 from pyomo_solpath._util.lazy import highspy, sparse, sparse_linalg
 from pyomo_solpath.solvers.checking.requirements import AIM, Conditions, Requirements
-from pyomo_solpath.solvers.checking.ties import Ties
+from pyomo_solpath.solvers.checking.ties import Ties, Wish
 
 NOISE = 1e-6
 """The loosest default tolerance of the usual solvers, as a share of a variable's size."""
@@ -36,10 +36,10 @@ def repaired(
     x: np.ndarray, units: np.ndarray, noise: float, requirements: Requirements, ties: Ties | None
 ) -> np.ndarray:
     """``units`` is the scale on which the solver saw each variable. The result may still fail."""
-    noisiness = 1.0
+    noisiness, wishes = 1.0, list[Wish]()
     # One move can make new ties, and its length shows how noisy this solution really is.
     for pass_ in range(_PASSES):
-        before, x = x, _moved(x, noisiness * units, noise, requirements, ties, not pass_)
+        before, x = x, _moved(x, noisiness * units, noise, requirements, ties, wishes, not pass_)
         if not has_moved(before, x):
             break
         lengths = np.abs(x - before) / (units + np.abs(x - requirements.origin))
@@ -58,6 +58,7 @@ def _moved(
     noise: float,
     requirements: Requirements,
     ties: Ties | None,
+    wishes: list[Wish],
     is_first: bool,
 ) -> np.ndarray:
     x, movable = requirements.within_domains(x)
@@ -70,7 +71,8 @@ def _moved(
     rests = np.where(np.abs(x - upper) < np.abs(x - rests), upper, rests)
     # A solver leaves no noise in a variable that it has put on its bound.
     blur = np.where((x == lower) | (x == upper), 0.0, noise * sizes)
-    wishes = [] if ties is None else ties.near(x, blur, rests)
+    # Those of earlier passes stay, or their variables would be the next to take up the noise.
+    wishes += [] if ties is None else ties.near(x, blur, rests)
     if not wishes and not len(requirements.functions):
         return x
     lower, upper = np.maximum(lower, x - _REACH * sizes), np.minimum(upper, x + _REACH * sizes)
