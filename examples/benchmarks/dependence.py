@@ -78,25 +78,30 @@ def draw(process: Callable, width: int, rng: np.random.Generator, n: int) -> np.
     return np.hstack([process(rng, (n, own)), rng.normal(size=(n, width - own))])
 
 
-@functools.cache
-def population(label: str, width: int) -> np.ndarray:
-    """The last rows of many short, separate runs."""
-    rng, own, count = np.random.default_rng(1), min(width, DEPENDENT), 100_000
-    runs = [ROWS[label][1](rng, (1, count * own)).reshape(count, own) for _ in range(4)]
-    return np.hstack([np.vstack(runs), rng.normal(size=(4 * count, width - own))])
+class TrueLoss:
+    """Of the solution in a model, on the first rows of many separate runs."""
 
+    def __init__(self, kind: str, process: Callable, width: int) -> None:
+        self.kind, self.process, self.width, self.rows = kind, process, width, None
 
-def true_loss(kind: str, rows: np.ndarray, m: pyo.ConcreteModel) -> float:
-    x = np.array([variable.value for variable in m.x.values()])
-    if kind == "shortfall":
-        return float(np.maximum(rows - x, 0).mean())
-    return float(np.mean(rows @ x > 1 if kind == "ten entries" else (rows > x).any(axis=1)))
+    def __call__(self, m: pyo.ConcreteModel) -> float:
+        if self.rows is None:  # Drawn in each worker, which is quicker than sending them.
+            rng, own, n = np.random.default_rng(1), min(self.width, DEPENDENT), 100_000
+            runs = [self.process(rng, (1, n * own)).reshape(n, own) for _ in range(4)]
+            self.rows = np.hstack([np.vstack(runs), rng.normal(size=(4 * n, self.width - own))])
+        rows, x = self.rows, np.array([variable.value for variable in m.x.values()])
+        if self.kind == "shortfall":
+            return float(np.maximum(rows - x, 0).mean())
+        return float(
+            np.mean(rows @ x > 1 if self.kind == "ten entries" else (rows > x).any(axis=1))
+        )
 
 
 def measure(label: str, kind: str, replications: int, **options: object) -> dict:
     """The study's objective is the true risk, or the true shortfall. Both may be 0.05."""
     width = {"ten entries": ENTRIES, "joint": 3}.get(kind, 1)
-    (n, process), loss = ROWS[label], functools.partial(true_loss, kind, population(label, width))
+    n, process = ROWS[label]
+    loss = TrueLoss(kind, process, width)
     return solpath.study(
         functools.partial(build, kind),
         sampler=functools.partial(draw, process, width),

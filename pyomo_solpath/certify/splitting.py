@@ -66,7 +66,8 @@ def for_given_rows(
                 f"Row {shared[0]} is held out, but others of its group were trained on, which "
                 "would void the guarantee. Hold out whole groups."
             )
-    design = design.settled(table, np.sort(rows), columns, criterion.beta)
+    in_time = rows if (rows[1:] > rows[:-1]).all() else np.sort(rows)
+    design = design.settled(table, in_time, columns, criterion.beta)
     if design.kind != SERIAL:
         return design, rows
     criterion.require_length(design, len(rows), 1.0)
@@ -77,7 +78,7 @@ def for_given_rows(
             "out one stretch, later than the training rows."
         )
         design = replace(design, doubt=doubt)
-    return design, np.sort(rows)
+    return design, in_time
 
 
 def split_rows(

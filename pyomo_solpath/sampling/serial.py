@@ -18,7 +18,8 @@ _RUNS = (2, 8, 32, 128)
 """The lengths of the runs of rows that are compared: for a quick dependence, and for a slow one."""
 _NOTABLE = 1.1
 """The least ratio of variances that counts. It would turn an error rate of 5% into 5.8%."""
-_TAIL = 0.1
+_TAIL, _CONSTANT = 0.1, 1e-5
+"""The share of rows in a tail, and a spread of scores that is only round-off."""
 _SLOW, _FASTER = 3, 16
 """The cosines that a trend or a long season fills, and those up to which they are compared."""
 _FALSE_DRIFT = 1e-3
@@ -30,13 +31,14 @@ def _scores(data: np.ndarray) -> np.ndarray:
     low, middle, high = some[(np.array([_TAIL, 0.5, 1 - _TAIL]) * (len(some) - 1)).astype(int)]
     width = np.where(high > low, high - low, some[-1] - some[0])
     levels = np.clip((data - middle) / np.where(width > 0, width, 1.0), -1, 1)
+    levels = levels.astype(np.float32)
     return np.stack([levels, np.abs(levels), data < low, data > high])
 
 
-def _standardised(scores: np.ndarray) -> np.ndarray:
-    centred = scores - scores.mean(axis=-2, keepdims=True)
-    spread = np.sqrt((centred * centred).mean(axis=-2, keepdims=True))
-    return centred / np.where(spread > 1e-9, spread, np.inf)
+def _standardised(scores: np.ndarray, axis: int = -2) -> np.ndarray:
+    centred = scores - scores.mean(axis=axis, keepdims=True)
+    spread = np.sqrt((centred * centred).mean(axis=axis, keepdims=True))
+    return centred / np.where(spread > _CONSTANT, spread, np.inf)
 
 
 def dependent_columns(data: np.ndarray, false_alarm: float) -> np.ndarray:
@@ -48,26 +50,30 @@ def dependent_columns(data: np.ndarray, false_alarm: float) -> np.ndarray:
     if n < _FEWEST_ROWS or not data.shape[1]:
         return np.empty(0, dtype=np.intp)
     columns = np.arange(data.shape[1])[:: -(-data.size // _MOST_CELLS)]
-    z = _standardised(_scores(data[:, columns]))
-    z *= (data[:, columns] != np.median(data[:, columns], axis=0)).sum(axis=0) >= _FEWEST_UNUSUAL
+    # Single precision, with time on the last axis, is several times as quick.
+    scores = _scores(data[:, columns]).transpose(0, 2, 1).copy()
+    z = _standardised(scores, axis=2)
+    z *= (np.count_nonzero(scores[0], axis=1) >= _FEWEST_UNUSUAL)[:, None]
     if len(columns) > 1:
-        z = np.concatenate([z, _standardised(z.mean(axis=2, keepdims=True))], axis=2)
+        z = np.concatenate([z, _standardised(z.mean(axis=1, keepdims=True), axis=2)], axis=1)
         columns = np.append(columns, columns[0])
-    skews, least = (z * z * z).mean(axis=1), np.ones(len(columns))
+    squares = z * z
+    skews, least = np.einsum("fcn,fcn->fc", squares, z) / n, np.ones(len(columns))
     for run in runs:
         count = n // run
-        kept = z[:, : count * run]
-        sums = kept.reshape(len(z), count, run, -1).sum(axis=2)
+        sums = z[:, :, : count * run].reshape(-1, run) @ np.ones(run, dtype=np.float32)
         # The products of all pairs within a run, with their first three moments under shuffling.
-        pairs = (sums * sums).sum(axis=1) - (kept * kept).sum(axis=1)
+        pairs = (sums * sums).reshape(*skews.shape, count).sum(axis=2, dtype=float)
+        pairs -= squares[:, :, : count * run].sum(axis=2)
         variance = 2.0 * count * run * (run - 1)
         scale = skews**2 + 2 * (run - 2) + 1
         shape = variance / scale**2
         chance = special.gammaincc(shape, np.maximum(shape + (pairs + run - 1) / scale, 0))
         is_notable = pairs > (_NOTABLE - 1) * count * run / 2
         least = np.minimum(least, np.where(is_notable, chance, 1.0).min(axis=0))
+    # Half of the rate is kept for the error of that approximation.
     found = np.argsort(least, kind="stable")[
-        : (least < false_alarm / z[:, 0].size / len(runs)).sum()
+        : (least < false_alarm / 2 / skews.size / len(runs)).sum()
     ]
     return columns[found]
 
@@ -100,7 +106,9 @@ def variance_ratio(series: np.ndarray, terms: int = TERMS) -> np.ndarray:
     This is the equal-weighted cosine estimator (Lazarus, Lewis, Stock and Watson, "HAR Inference:
     Recommendations for Practice"). A constant column gives zero.
     """
-    z = _standardised(series.astype(float))
+    z = _standardised(
+        series / np.maximum(np.abs(series).max(axis=-2, keepdims=True), 1e-300, dtype=float)
+    )
     return ((_cosines(z.shape[-2], terms) @ z) ** 2).mean(axis=-2)
 
 
@@ -141,7 +149,9 @@ def drift(data: np.ndarray) -> tuple[int, float]:
     next faster ones. The share is zero if there is none.
     """
     columns = np.arange(data.shape[1])[:: max(1, -(-data.size // _MOST_CELLS))]
-    powers = (_cosines(len(data), _FASTER) @ _standardised(_scores(data[:, columns])[:2])) ** 2
+    powers = (
+        _cosines(len(data), _FASTER) @ _standardised(_scores(data[:, columns])[:2].astype(float))
+    ) ** 2
     slow, faster = powers[:, :_SLOW].mean(axis=1), powers[:, _SLOW:].mean(axis=1)
     chance = special.fdtrc(_SLOW, _FASTER - _SLOW, slow / np.maximum(faster, 1.0))
     shares = np.where(chance < _FALSE_DRIFT / chance.size, _SLOW * slow / len(data), 0.0).max(
