@@ -27,10 +27,12 @@ from pyomo_solpath.errors import (
 )
 from pyomo_solpath.modeling.declared import (
     ChanceConstraint,
+    CVaRConstraint,
     ExpectationConstraint,
     JointChanceConstraint,
 )
-from pyomo_solpath.modeling.maxima import maximum
+from pyomo_solpath.modeling.maxima import maximum, minimum
+from pyomo_solpath.modeling.recourse import Recourse
 from pyomo_solpath.modeling.rows import Rows
 from pyomo_solpath.modeling.uncertain import UncertainParam
 from pyomo_solpath.modeling.vector import Vector
@@ -83,6 +85,7 @@ _ON_FIRST_USE = {
 
 __all__ = [
     "AffineRow",
+    "CVaRConstraint",
     "Candidate",
     "CertificateError",
     "ChanceConstraint",
@@ -101,6 +104,7 @@ __all__ = [
     "ParameterRange",
     "Path",
     "Procedure",
+    "Recourse",
     "Result",
     "Rows",
     "Selection",
@@ -121,6 +125,7 @@ __all__ = [
     "check",
     "load",
     "maximum",
+    "minimum",
     "register_family",
     "register_validator",
     "required_samples",

@@ -219,7 +219,7 @@ class _AllRows:
         self.obstacle = ""
         if not is_convex:
             self.obstacle = "the scenario bounds need a model that is known to be convex"
-        elif self.training.problem.objective_entries:
+        elif self.training.problem.objective_is_estimated:
             self.obstacle = "the scenario bounds need an objective that does not depend on the rows"
         elif self.n < len(self.training.rows):
             self.obstacle = "some rows are undefined, so they could not be imposed"

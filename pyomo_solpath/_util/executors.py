@@ -5,19 +5,23 @@ from __future__ import annotations
 import collections
 import concurrent.futures as futures
 import contextlib
+import contextvars
 import functools
 import importlib
 import threading
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
 from pyomo_solpath._util import checks
 from pyomo_solpath._util.lazy import cloudpickle, loky, threadpoolctl
+from pyomo_solpath._util.progress import Progress
 from pyomo_solpath.errors import OptionError, warn
 
 _ATTEMPTS = 3
 """A job can be a bystander when a worker dies, but hardly twice once it runs alone."""
+_FEWEST_TO_SPREAD = 12
+"""Starting processes takes about as long as this many jobs."""
 _ONE_THREAD = dict.fromkeys(
     ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "RAYON_NUM_THREADS"), "1"
 )
@@ -69,6 +73,43 @@ def run_jobs(
             "open files and locks out of your functions, or use executor='serial'."
         ) from error
     _Dispatcher(payload, collect, executor, count).run(jobs)
+
+
+_ASKED: contextvars.ContextVar[tuple[Any, bool | None]] = contextvars.ContextVar("asked")
+
+
+@contextlib.contextmanager
+def asked(executor: Any, progress: bool | None) -> Iterator[None]:
+    """What the user's call asks for, for work that arises deep inside it."""
+    if executor is not None:
+        worker_count(executor)
+    token = _ASKED.set((executor, progress))
+    try:
+        yield
+    finally:
+        _ASKED.reset(token)
+
+
+def run_as_asked(
+    function: Callable[[Any], Any],
+    jobs: list[Any],
+    collect: Callable[[Any, Any], None],
+    label: str,
+    is_brief: bool,
+) -> None:
+    """As ``run_jobs``. Brief work stays in this process, and shows no progress."""
+    executor, show = (None, False) if is_brief else _ASKED.get((None, False))
+    with Progress(show, label, "batch", len(jobs)) as bar:
+
+        def advance(job: Any, outcome: Any) -> None:
+            collect(job, outcome)
+            bar.advance()
+
+        if executor is not None and len(jobs) >= _FEWEST_TO_SPREAD:
+            run_jobs(function, jobs, advance, executor)
+        else:
+            for job in jobs:
+                advance(job, function(job))
 
 
 @functools.cache

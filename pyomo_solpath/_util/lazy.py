@@ -29,6 +29,7 @@ class _LazyModule:
 
 
 sparse = _LazyModule("scipy.sparse")
+optimize = _LazyModule("scipy.optimize")
 sparse_linalg = _LazyModule("scipy.sparse.linalg")
 special = _LazyModule("scipy.special")
 highspy = _LazyModule("highspy")

@@ -2,38 +2,14 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
-from typing import Any
-
 import numpy as np
 
 from pyomo_solpath._util import stopping
 from pyomo_solpath.errors import SolpathError
-from pyomo_solpath.modeling.problem import Event
-from pyomo_solpath.modeling.rows import Rows, add_to
 from pyomo_solpath.path.candidates import Context
 from pyomo_solpath.path.driver import for_automatic_mesh, in_time
-from pyomo_solpath.reformulations.framework.event import TrainingEvent
-from pyomo_solpath.reformulations.framework.family import ScaledFamily
-from pyomo_solpath.reformulations.framework.training import Training
-from pyomo_solpath.reformulations.framework.transformation import applied
-from pyomo_solpath.reformulations.framework.working_set import at_the_mean
-from pyomo_solpath.sampling.samples import Samples
-from pyomo_solpath.sampling.table import SampleTable
+from pyomo_solpath.reformulations.framework.transformation import at_one_row
 from pyomo_solpath.solvers.outcome import Status
-
-
-class _EveryRow(ScaledFamily):
-    name = "mean"
-
-    def write(self, block: Any, event: TrainingEvent, s: Any) -> None:
-        for g in event.sampled():
-            add_to(block, "nominal", Rows(g <= 0))
-
-    def worst_case(
-        self, training: Training, event: Event, columns: np.ndarray, a: np.ndarray, s: float
-    ) -> np.ndarray:
-        return training.largest(columns, a)
 
 
 def solve_at_mean(context: Context) -> tuple[Status, float | None] | None:
@@ -49,14 +25,11 @@ def solve_at_mean(context: Context) -> tuple[Status, float | None] | None:
     own = problem.column_of.of(problem.objective_entries)
     own = own if training.weights is None else np.arange(len(means))
     means[own] = training.means(own)
-    parts = np.split(np.array([means, means]), samples.starts[1:-1], axis=1)
-    training = training.with_samples(SampleTable(samples.names, list(map(Samples, parts))))
     if live.block is not None:
         live.block.deactivate()
-    settings = for_automatic_mesh(replace(live.settings, writes_lazily=True), training)
     try:
-        with applied(_EveryRow(), training, settings) as writer, at_the_mean(writer):
-            outcome = in_time(lambda: writer.open_as_written().solve((0.0,)))
+        with at_one_row(training, means, for_automatic_mesh(live.settings, training)) as backend:
+            outcome = in_time(lambda: backend.solve((0.0,)))
     except SolpathError:
         return None
     finally:

@@ -59,6 +59,7 @@ _ELLIPSOID = Choice(
     "the constraints are affine in the data, and moments make the most of the training rows",
 )
 _CVAR = Choice("cvar", {}, "it takes any constraint and keeps the problem class")
+_SCENARIO = Choice("scenario", {}, "it needs no slack in a second stage")
 _SAA = Choice("saa", {}, "a margin on the sample mean keeps the problem class")
 _SHORTFALL = Choice(
     "saa", {"margin": "stretch"}, "a margin inside the maxima can reach past the training rows"
@@ -156,7 +157,10 @@ def _ranked_choices(
     """The families to try, best first. ``compare`` allows pilot solves to decide between them."""
     risks, directions = training.risks(), degrees_of_freedom(training.problem)
     sampled_rows = training.n * sum(len(event.inequalities) for event in training.events)
-    if risks:
+    has_stage = any(event.stage is not None for event in training.events)
+    if has_stage:
+        first, second, contested = _CVAR, _SCENARIO, True
+    elif risks:
         first, second = _ELLIPSOID, _CVAR
         contested = (
             min(risks) * training.n / training.worth >= _TAIL_ROWS_PER_DIRECTION * directions
@@ -167,9 +171,9 @@ def _ranked_choices(
         first, second = _SAA, _VARIANCE
         contested = True
     rivals = [(first, 0.0)]
-    if compare and risks and (fitted := _fitted_family(training)):
+    if compare and risks and not has_stage and (fitted := _fitted_family(training)):
         rivals.append((fitted, 0.0))
-    is_open = compare and directions > 1 and sampled_rows <= _MOST_SAMPLED_ROWS
+    is_open = compare and (directions > 1 or has_stage) and sampled_rows <= _MOST_SAMPLED_ROWS
     if is_open and (contested or _is_skewed(training)):
         rivals.append((second, 0.0 if contested else _HANDICAP))
     if len(rivals) == 1:

@@ -7,11 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_solpath._util import checks
+from pyomo_solpath._util import executors
+from pyomo_solpath._util.lazy import optimize
 from pyomo_solpath.certify.holdout import HoldoutValidation
 from pyomo_solpath.certify.pipeline import add_notes, make_criterion
 from pyomo_solpath.certify.splitting import for_given_rows
-from pyomo_solpath.errors import DataError, ModelError, NotCertifiedError
+from pyomo_solpath.errors import ModelError, NotCertifiedError
 from pyomo_solpath.modeling.problem import (
     Problem,
     read_model,
@@ -25,11 +26,13 @@ from pyomo_solpath.path.fingerprint import fingerprint
 from pyomo_solpath.reformulations.framework.training import Training
 from pyomo_solpath.reformulations.framework.transformation import find_block
 from pyomo_solpath.results.result import Result, describe
-from pyomo_solpath.sampling.design import WEIGHTS, Design
+from pyomo_solpath.sampling.design import GROUPS, WEIGHTS, Design
 from pyomo_solpath.sampling.samples import Samples
+from pyomo_solpath.sampling.table import read_new_rows
 from pyomo_solpath.solvers.outcome import Outcome, Status
 from pyomo_solpath.validators.base import NONE
 
+_SHARE_FOR_THRESHOLD = 0.2
 _OWN_STREAM = 1
 """Keeps the draws apart from those on which ``solve`` fitted a solution with the same seed."""
 
@@ -45,6 +48,8 @@ def check(
     weights: Any = None,
     samples: int | None = None,
     seed: int | None = 0,
+    progress: bool | None = None,
+    executor: Any = None,
 ) -> Result:
     """Test the variables' present values, from wherever they came. Nothing changes.
 
@@ -62,6 +67,8 @@ def check(
         weights: One probability for each.
         samples: How many rows to draw from samplers. They differ from those of ``solve``.
         seed: For those draws, and for the validators that simulate.
+        progress: Whether to show a progress bar for an optimal Recourse, as for ``trace``.
+        executor: Over which to spread the rows of an optimal Recourse, as for ``trace``.
     """
     require_concrete(model)
     block = find_block(model)
@@ -73,20 +80,21 @@ def check(
     rows = design.possible_rows(table.n_rows)
     design, rows = for_given_rows(design, table, rows, rows[:0], problem.columns, criterion)
     whole = Training(problem, table, rows, block, design, only_checks=True)
-    x = _present_values(whole)
+    x, rows = _present_values(whole, rows)
 
     certain = list(dict.fromkeys(name for name, _ in problem.certain))
-    context = Context(certain, problem.sign < 0, bool(problem.objective_entries), order=[0])
+    context = Context(certain, problem.sign < 0, problem.objective_is_estimated, order=[0])
     context.evaluators, context.table, context.stack = whole.evaluators, table, whole.stack
     context.stored_fingerprint = fingerprint(whole, table)
-    with np.errstate(all="ignore"):
+    with np.errstate(all="ignore"), executors.asked(executor, progress):
         outcome = Outcome(Status.FEASIBLE, whole.objective_at(x), x)
         fault = whole.checks.requirements.fault_beyond_noise(x)
     candidate = Candidate(0.0, outcome, VariableIndex((), [v.name for v in whole.variables]))
+    context.keep_policies(problem, candidate.position)
     path = Path([candidate], PRESENT_VALUES, "no solver", "unsolved", rows[:0], context)
-    result = HoldoutValidation(path, criterion, rows, float(confidence), design).decide(
-        "most_conservative"
-    )
+    with executors.asked(executor, progress):
+        validation = HoldoutValidation(path, criterion, rows, float(confidence), design)
+        result = validation.decide("most_conservative")
     if fault:
         result.certified, result.guarantee, result.error_type = False, NONE, NotCertifiedError
         result.reason = f"Whatever the data, this solution {fault}. {result.reason}".rstrip()
@@ -112,29 +120,48 @@ def check(
 def _read(data: Any, problem: Problem) -> dict[str, Samples]:
     if data is None:
         return {}
-    params = {param.name: param for param in problem.params}
-    if not isinstance(data, Mapping):
-        raise DataError(
-            f"data must be a dict from the name of each UncertainParam to its samples, such as "
-            f"{{{next(iter(params), 'demand')!r}: samples}}, not a {type(data).__name__}."
-        )
-    for name in data:
-        if name not in params:
-            raise DataError(str(checks.unknown("UncertainParam in data:", name, params)))
-    for name, param in params.items():
-        if name not in data and param.sampler is None:
-            raise DataError(
-                f"data has no samples for UncertainParam '{name}'. A row is one joint observation, "
-                "so give new samples for all of them."
-            )
-    return {name: params[name].read(samples) for name, samples in data.items()}
+    needed = [param.name for param in problem.params if param.sampler is None]
+    return read_new_rows(data, {param.name: param.layout() for param in problem.params}, needed)
 
 
-def _present_values(training: Training) -> np.ndarray:
+def _present_values(training: Training, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """And the rows to test. The first are spent on any CVaR threshold that has no value."""
+    x = np.array([variable.value for variable in training.variables], dtype=float)
+    thresholds = {
+        training.inputs[id(event.sources[0].parent_component().threshold_of(event.sources[0]))]: k
+        for k, event in enumerate(training.events)
+        if event.is_cvar
+    }
     for variable in training.required:
-        if variable.value is None:
+        if variable.value is None and training.inputs[id(variable)] not in thresholds:
             raise ModelError(
                 f"Var '{variable.name}' has no value, so there is nothing to check. Solve the "
                 "model, load a result or set the value."
             )
-    return np.array([variable.value for variable in training.variables], dtype=float)
+    unset = {j: k for j, k in thresholds.items() if np.isnan(x[j])}
+    spent = np.ones(len(rows), dtype=bool)
+    if unset and training.weights is None:
+        units = training.design.per_row if training.design.kind == GROUPS else np.arange(len(rows))
+        spent = units <= _SHARE_FOR_THRESHOLD * units.max()
+        rows = rows[~spent]
+    for j, k in unset.items():
+        x[j] = _best_threshold(training, k, x, j, spent)
+    return x, rows
+
+
+def _best_threshold(training: Training, k: int, x: np.ndarray, j: int, rows: np.ndarray) -> float:
+    evaluator, x = training.evaluators[k], x.copy()
+    samples = training.data(evaluator.columns)[rows]
+    weights = None if training.weights is None else training.weights[rows]
+
+    def bound(threshold: float) -> float:
+        x[j] = threshold
+        return float(
+            np.average(
+                evaluator.excess(x[evaluator.positions, None])(samples)[:, 0], weights=weights
+            )
+        )
+
+    best = optimize.minimize_scalar(bound, (0.0, evaluator.size), method="golden", tol=1e-12).x
+    requirements = training.checks.requirements
+    return float(np.clip(best, requirements.lower[j], requirements.upper[j]))

@@ -249,7 +249,7 @@ class HoldoutValidation:
         for event, own, holds in zip(
             self.context.evaluators, numbers.tolist(), self.tests.holds(j).tolist()
         ):
-            kind = "chance" if event.is_chance else "expectation"
+            kind = "chance" if event.is_chance else "cvar" if event.is_cvar else "expectation"
             sense = "<=" if event.sign > 0 else ">="
             estimate, bound, test_bound, limit = own
             found[event.name] = ConstraintResult(

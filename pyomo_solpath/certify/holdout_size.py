@@ -45,7 +45,7 @@ def best_size(problem: Problem, n: int, criterion: Criterion, fits_tail: bool) -
     margins = [_margin_loss(sizes, risk, criterion.beta_each) for risk in distinct]
     tail = min(risk or _EXPECTATION_AS_RISK for risk in risks)
     noise = max(0.25 / tail, _NOISE_OF_MOMENTS) if fits_tail else _NOISE_OF_MOMENTS
-    in_objective = len(variables_in([problem.objective.expr]))
+    in_objective = len(variables_in([problem.goal]))
     directions = noise * max(degrees_of_freedom(problem), 2)
     directions += 2 * min(len(problem.objective_entries), in_objective)
     loss = np.average(margins, axis=0, weights=counts) + np.log1p(directions / (n - sizes)) / 2

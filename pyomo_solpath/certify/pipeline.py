@@ -21,7 +21,7 @@ from pyomo_solpath.errors import (
     UnboundedError,
     warn,
 )
-from pyomo_solpath.modeling.problem import Event
+from pyomo_solpath.modeling.events import Event
 from pyomo_solpath.path import provenance
 from pyomo_solpath.path.candidates import Context, Path
 from pyomo_solpath.path.snapshot import Snapshot
@@ -105,6 +105,7 @@ def verdicts(
                     order = driver.solve_in_order() if stops_early else None
                     found[name].append(validation.decide(assessment.if_uncertified, order))
                     found[name][-1].choice = choice.reason
+            driver.path.put_recourse_at_the_mean()
     snapshot = Snapshot(split.training, plan.settings if may_solve_more else None)
     for result in (result for results in found.values() for result in results):
         result.path.context.live = snapshot

@@ -69,7 +69,8 @@ def solve(
             ``certified`` False.
         progress: As for ``trace``.
         size_limit: The most coefficients that a reformulation may hold.
-        executor: As for ``trace``. With one, every candidate is solved.
+        executor: As for ``trace``. With one, every candidate is solved. It also spreads the
+            rows of an optimal Recourse.
         time_limit: Seconds for the whole call. At the limit, or on Ctrl-C, solving stops, and the
             answer is the best of the candidates so far that passes; see ``stopped_early``.
         dependence: ``"independent"``; ``"serial"`` for a stationary series in the order of time; or
@@ -81,8 +82,6 @@ def solve(
             each allowed risk.
     """
     checks.one_of(if_uncertified, IF_UNCERTIFIED, "if_uncertified")
-    if executor is not None:
-        executors.worker_count(executor)
     plan = Plan.read(
         method, method_options, mesh, solver, solver_options, size_limit, executor is None
     )
@@ -105,7 +104,10 @@ def solve(
         weights=weights,
         samples=samples,
     )
-    with stopping.within(time_limit or math.inf, takes_interrupts=True) as clock:
+    with (
+        stopping.within(time_limit or math.inf, takes_interrupts=True) as clock,
+        executors.asked(executor, progress),
+    ):
         try:
             # The collector would walk the user's whole model again and again, and free nothing.
             with PauseGC():

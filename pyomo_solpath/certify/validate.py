@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_solpath._util import checks
+from pyomo_solpath._util import checks, executors
 from pyomo_solpath.certify.holdout import HoldoutValidation
 from pyomo_solpath.certify.pipeline import IF_UNCERTIFIED, conclude, make_criterion
 from pyomo_solpath.certify.splitting import for_given_rows
@@ -28,6 +28,8 @@ def validate(
     dependence: str = "auto",
     groups: Any = None,
     weights: Any = None,
+    progress: bool | None = None,
+    executor: Any = None,
 ) -> Result:
     """Pick the best candidate that is feasible with the stated confidence, and load it.
 
@@ -40,6 +42,8 @@ def validate(
         seed: For the validators that simulate.
         dependence: As for ``solve``, like ``groups`` and ``weights``, which cover all rows. Without
             any of the three, the rows are taken as ``solve`` or the transformation took them.
+        progress: Whether to show a progress bar for an optimal Recourse, as for ``trace``.
+        executor: Over which to spread the rows of an optimal Recourse, as for ``trace``.
     """
     if not isinstance(path, Path):
         raise OptionError(
@@ -70,9 +74,9 @@ def validate(
         design = replace(design, doubt=doubt)
     if context.live is not None:
         context.live.require_unchanged()
-    result = HoldoutValidation(path, criterion, held_out, float(confidence), design).decide(
-        if_uncertified
-    )
+    with executors.asked(executor, progress):
+        validation = HoldoutValidation(path, criterion, held_out, float(confidence), design)
+        result = validation.decide(if_uncertified)
     result.options = describe(
         validator=validator,
         confidence=confidence,

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -66,6 +66,16 @@ def split(expr: Expr, column_of: Callable[[UncertainParamData], int]) -> Split:
     if isinstance(result, Split):
         return result
     return Split(expr)
+
+
+def split_by(expr: Expr, places: Mapping[int, int]) -> Split:
+    """As ``split``, in the variables that have a place, by their ids, instead of the uncertain entries."""
+
+    def leaf(node: Expr) -> Any:
+        return Split(0, {places[id(node)]: 1}) if id(node) in places else node
+
+    result = fold(expr, leaf, _combine)
+    return result if isinstance(result, Split) else Split(expr)
 
 
 def _combine(node: Expr, args: list[Any]) -> Any:

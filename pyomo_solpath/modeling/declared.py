@@ -2,10 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Container, Iterable, Iterator, Mapping
+from types import MappingProxyType
 from typing import Any, ClassVar
 
+import pyomo.environ as pyo
 from pyomo.core.base.component import ModelComponentFactory
+from pyomo.core.base.constraint import ConstraintData
+from pyomo.core.base.indexed_component_slice import IndexedComponent_slice
 from pyomo.core.expr import EqualityExpression, RangedExpression
 from pyomo.core.expr.numvalue import is_fixed
 
@@ -17,6 +21,7 @@ from pyomo_solpath.modeling.pyomo_bases import (
     is_scalar_index,
     removed_on_error,
 )
+from pyomo_solpath.modeling.rewriting import own_variable
 from pyomo_solpath.modeling.tape import value_of
 
 
@@ -72,8 +77,8 @@ class DeclaredData(GuardedConstraintData):
         if _is_equality(expr):
             raise ModelError(
                 f"{component.kind} '{self.name}' is an equality, which cannot be certified from "
-                "samples. Write an inequality or a range, or solve the equality for a recourse "
-                "variable and substitute it."
+                "samples. Write an inequality or a range, or name a variable that settles it in a "
+                "Recourse."
             )
         if component is self:
             component.register_scalar()
@@ -89,26 +94,83 @@ def _is_equality(expr: Any) -> bool:
     return isinstance(expr, EqualityExpression | tuple)
 
 
+def entries_of(item: Any) -> Iterator[Any]:
+    """From a component, an entry, a slice, or any nesting of them."""
+    if isinstance(item, IndexedComponent_slice) or not hasattr(item, "is_indexed"):
+        is_many = isinstance(item, Iterable) and not isinstance(item, str)
+        yield from (entry for part in item for entry in entries_of(part)) if is_many else [item]
+    else:
+        yield from item.values() if item.is_indexed() else [item]
+
+
+def _is_one(of: Any) -> bool:
+    return of is None or (isinstance(of, ConstraintData) and not of.is_indexed())
+
+
 class Declared(GuardedConstraint):
     kind: ClassVar[str]
     scalar_class: ClassVar[type]
+    taken: Mapping[Any, Any] = MappingProxyType({})
+    """By index, the existing constraints that it has taken over."""
 
     def __new__(cls, *sets: Any, **keywords: Any) -> Any:
         # Copying and unpickling call __new__ without arguments on the concrete class.
         if "kind" not in vars(cls):
             return object.__new__(cls)
-        return object.__new__(cls.scalar_class if is_scalar_index(sets) else cls.indexed_class)
+        is_scalar = is_scalar_index(sets) and _is_one(keywords.get("of"))
+        return object.__new__(cls.scalar_class if is_scalar else cls.indexed_class)
 
     def __init__(self, *sets: Any, **keywords: Any) -> None:
         if isinstance(self, DeclaredData):
             DeclaredData.__init__(self, component=self)
+        self._of = [keywords.pop("of")] if "of" in keywords else []
+        if any(item is not None for item in self._of):
+            if sets or any(keywords.get(name) is not None for name in ("expr", "rule")):
+                raise ModelError(f"A {self.kind} with of= takes no sets, expr or rule. Give one.")
+            sets = () if _is_one(self._of[0]) else (pyo.Any,)
         GuardedConstraint.__init__(self, *sets, entry_class=DeclaredData, **keywords)
 
     def construct(self, data: Any = None) -> None:
+        if self.is_constructed():
+            return
         with removed_on_error(self):
             super().construct(data)
+            self.prepare()
             for entry in self.values():
                 self.terms(entry)
+
+    def prepare(self) -> None:
+        """Takes over the constraints that ``of`` names."""
+        given, self._of = vars(self).get("_of", []), []
+        for of in (item for item in given if item is not None):
+            sources = list(entries_of(of))
+            for source in sources or [of]:
+                if not isinstance(source, ConstraintData) or isinstance(source, DeclaredData):
+                    raise ModelError(
+                        f"{self.kind} '{self.name}' takes ordinary Constraints with entries as of=, "
+                        f"not {str(source)!r}."
+                    )
+            keys = [
+                source.index()
+                if hasattr(of, "index_set") and not of.is_reference()
+                else source.name
+                for source in sources
+            ]
+            self.taken = dict(zip(keys if self.is_indexed() else [None], sources))
+            for key, source in self.taken.items():
+                self[key] = source.expr
+
+    def relation_of(self, entry: Any, switched_off: Container[int] = ()) -> Any:
+        """As it stands now. None for one of several taken constraints that the user has switched off."""
+        source = self.taken.get(entry.index())
+        if source is None:
+            return entry.relation
+        is_off = (
+            not source.active
+            and id(source) not in switched_off
+            and source.parent_component().active
+        )
+        return None if is_off and self.is_indexed() else source.expr
 
     def add(self, index: Any, expr: Any) -> Any:
         self[index] = expr
@@ -136,7 +198,7 @@ class Declared(GuardedConstraint):
         return setting
 
 
-class _Probabilistic(Declared):
+class Probabilistic(Declared):
     def __init__(self, *sets: Any, probability: Any = None, **keywords: Any) -> None:
         self.probability = probability
         super().__init__(*sets, **keywords)
@@ -152,7 +214,7 @@ class _Probabilistic(Declared):
 
 
 @ModelComponentFactory.register("Inequalities that each hold with a stated probability.")
-class ChanceConstraint(_Probabilistic):
+class ChanceConstraint(Probabilistic):
     """Each index holds, on its own, with at least ``probability``.
 
     A ranged inequality is one event. ``probability`` is a number or a Param, or a dict or rule
@@ -163,7 +225,7 @@ class ChanceConstraint(_Probabilistic):
 
 
 @ModelComponentFactory.register("Inequalities that hold together with a stated probability.")
-class JointChanceConstraint(_Probabilistic):
+class JointChanceConstraint(Probabilistic):
     """All indices hold together with at least ``probability``, a number or a scalar Param."""
 
     kind = "JointChanceConstraint"
@@ -201,6 +263,49 @@ class ExpectationConstraint(Declared):
         return "on average" + (f", within {bounds}" if bounds else "")
 
 
+@ModelComponentFactory.register("Limits on the mean of the worst outcomes.")
+class CVaRConstraint(ExpectationConstraint):
+    """The mean of the worst 1 − ``level`` share of (left side − right side) is at most 0.
+
+    A variable as the limit minimises CVaR. ``level`` and ``bounds`` are given as ``probability`` and
+    ``bounds`` are elsewhere. It adds a Var ``<name>_threshold``, which ends near the value at risk.
+    """
+
+    kind = "CVaRConstraint"
+
+    def __init__(self, *sets: Any, level: Any = None, **keywords: Any) -> None:
+        self.level = level
+        ExpectationConstraint.__init__(self, *sets, **keywords)
+
+    def prepare(self) -> None:
+        super().prepare()
+        for entry in [entry for entry in self.values() if self.terms(entry)]:
+            self.threshold_of(entry)
+
+    def level_of(self, entry: Any) -> float:
+        setting = self._setting(self.level, entry)
+        return checks.probability(setting, f"The level of {self.kind} '{entry.name}'")
+
+    def threshold_of(self, entry: Any) -> Any:
+        threshold = own_variable(self, "threshold")[entry.index() if self.is_indexed() else 0]
+        threshold.bounds = self.bounds_of(entry) or (None, None)
+        return threshold
+
+    def promise(self, entry: Any) -> Any:
+        return self.level_of(entry), self.bounds_of(entry)
+
+    def terms(self, entry: Any) -> str:
+        return f"in the worst {1 - self.level_of(entry):g}, {super().terms(entry)}"
+
+
+class ScalarCVaRConstraint(DeclaredData, CVaRConstraint):
+    __init__ = CVaRConstraint.__init__
+
+
+class IndexedCVaRConstraint(CVaRConstraint):
+    pass
+
+
 class ScalarChanceConstraint(DeclaredData, ChanceConstraint):
     __init__ = ChanceConstraint.__init__
 
@@ -231,3 +336,5 @@ JointChanceConstraint.scalar_class = ScalarJointChanceConstraint
 JointChanceConstraint.indexed_class = IndexedJointChanceConstraint
 ExpectationConstraint.scalar_class = ScalarExpectationConstraint
 ExpectationConstraint.indexed_class = IndexedExpectationConstraint
+CVaRConstraint.scalar_class = ScalarCVaRConstraint
+CVaRConstraint.indexed_class = IndexedCVaRConstraint

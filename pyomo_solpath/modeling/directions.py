@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from pyomo_solpath.modeling.problem import Event
+from pyomo_solpath.modeling.events import Event
 from pyomo_solpath.modeling.tape import bounds_of
 
 _PARALLEL = 1e-13

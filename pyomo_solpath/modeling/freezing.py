@@ -12,7 +12,7 @@ from pyomo_solpath.modeling.bilinear import ABSENT, bilinear_terms
 from pyomo_solpath.modeling.functions import Functions
 from pyomo_solpath.modeling.tape import Tape
 from pyomo_solpath.modeling.uncertain import Columns
-from pyomo_solpath.modeling.walk import Expr, uncertain_in
+from pyomo_solpath.modeling.walk import Expr, is_uncertain, uncertain_in
 from pyomo_solpath.sampling.evaluation import Inequality
 
 _Coefficients = tuple[list[int], Functions] | None
@@ -51,8 +51,11 @@ def _affine(g: Expr, inputs: Mapping[int, int], column_of: Columns) -> _Coeffici
         parts = split(g, column_of)
     except NotAffine:
         return None
-    if parts.maxima:
+    if any(is_uncertain(*pair) for pair in parts.maxima):
         return None
     columns = sorted(parts.coefficients)
-    terms = [*map(parts.coefficients.get, columns), parts.constant]
+    terms = [
+        *map(parts.coefficients.get, columns),
+        sum((weight * node for node, weight in parts.maxima), parts.constant),
+    ]
     return columns, Functions.of([(term, 0) for term in terms], inputs)

@@ -20,12 +20,7 @@ def maximum(*expressions: Any) -> Expr:
 
     Like Python's ``max``, it takes several expressions or one iterable of them.
     """
-    if len(expressions) == 1 and not _is_numeric(expressions[0]):
-        (group,) = expressions
-        expressions = tuple(group.values() if hasattr(group, "index_set") else group)
-    if not expressions or not all(map(_is_numeric, expressions)):
-        raise ModelError("maximum takes one or more numeric expressions, such as maximum(0, m.x).")
-    arguments = tuple(float(e) if is_number(e) else e for e in expressions)
+    arguments = _arguments(expressions, "maximum")
     if len(arguments) == 1:
         return arguments[0]
     if all(map(is_number, arguments)):
@@ -33,6 +28,23 @@ def maximum(*expressions: Any) -> Expr:
     if any(map(is_potentially_variable, arguments)):
         return ops.MaxExpression(arguments)
     return ops.NPV_MaxExpression(arguments)
+
+
+def minimum(*expressions: Any) -> Expr:
+    """The pointwise minimum, for sales such as ``minimum(m.demand, m.stock)``.
+
+    It is the negative of a ``maximum``, so it may stand on the larger side, or be maximised.
+    """
+    return -maximum([-expression for expression in _arguments(expressions, "minimum")])
+
+
+def _arguments(expressions: tuple[Any, ...], name: str) -> tuple[Any, ...]:
+    if len(expressions) == 1 and not _is_numeric(expressions[0]):
+        (group,) = expressions
+        expressions = tuple(group.values() if hasattr(group, "index_set") else group)
+    if not expressions or not all(map(_is_numeric, expressions)):
+        raise ModelError(f"{name} takes one or more numeric expressions, such as {name}(0, m.x).")
+    return tuple(float(e) if is_number(e) else e for e in expressions)
 
 
 def _is_numeric(candidate: Any) -> bool:

@@ -2,18 +2,20 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Container, Iterable, Mapping
 from typing import Any
 
 import pyomo.environ as pyo
 from pyomo.core.expr import RangedExpression, is_fixed
 from pyomo.core.expr.numeric_expr import MaxExpression
 
-from pyomo_solpath.errors import ModelError
+from pyomo_solpath.errors import ModelError, UnsupportedError
 from pyomo_solpath.modeling.declared import DeclaredData
 from pyomo_solpath.modeling.pyomo_bases import stated_bounds
+from pyomo_solpath.modeling.relations import sides
+from pyomo_solpath.modeling.rewriting import abs_as_maximum, is_abs
 from pyomo_solpath.modeling.uncertain import UncertainParamData
-from pyomo_solpath.modeling.walk import is_plain, nodes, uncertain_in
+from pyomo_solpath.modeling.walk import is_plain, leaves, nodes, uncertain_in
 
 
 class Ordinary:
@@ -24,8 +26,20 @@ class Ordinary:
     """
 
     def __init__(
-        self, model: Any, objective: Any, block: Any = None, replaced: Iterable[Any] = ()
+        self,
+        model: Any,
+        objective: Any,
+        block: Any,
+        replaced: Iterable[Any],
+        taken: Container[int],
+        later: Mapping[int, Any],
+        stand_ins: Mapping[int, Any],
     ) -> None:
+        """The last three go by id: constraints under ``of=``, the Recourse of a variable, and the
+        uncertain entry of a Param. ``covered`` lists the constraints of each Recourse, by its id.
+        """
+        self._later, self._stand_ins = later, stand_ins
+        self.covered: dict[int, list[Any]] = {id(owner): [] for owner in later.values()}
         self.constraints: list[Any] = []
         self.with_maximum: list[Any] = []
         self._variables: dict[int, Any] = {}
@@ -40,11 +54,16 @@ class Ordinary:
         ]
         # A Reference shows the same entry a second time.
         for entry in {id(entry): entry for entry in [*entries, *replaced]}.values():
-            if not isinstance(entry, DeclaredData):
+            if not isinstance(entry, DeclaredData) and id(entry) not in taken:
                 self._read(entry)
         self.special_sets = []
         for entry in model.component_data_objects(pyo.SOSConstraint, active=True):
             members = list(entry.get_variables())
+            for member in (member for member in members if id(member) in later):
+                raise UnsupportedError(
+                    f"The recourse variable '{member.name}' is in the SOS '{entry.name}', which no "
+                    "policy takes. Model it with binary variables and policy='optimal'."
+                )
             if members and not self._are_ours(members):
                 self.special_sets.append(entry)
                 self._variables.update((id(member), member) for member in members)
@@ -62,7 +81,7 @@ class Ordinary:
         return bool(self._ours) and any(id(p.parent_component()) in self._ours for p in leaves)
 
     def _read(self, constraint: Any) -> None:
-        parts, has_maximum = list(nodes(constraint.expr)), False
+        parts, has_maximum, has_abs = list(nodes(constraint.expr)), False, False
         if self._ours and self._are_ours(parts):
             return
         if isinstance(parts[0], RangedExpression) and not all(map(is_fixed, parts[0].args[::2])):
@@ -70,11 +89,34 @@ class Ordinary:
                 f"Constraint '{constraint.name}' is a range with a variable at one end, which "
                 "solvers do not take. Write it as two constraints."
             )
+        owners = (
+            {id(self._later[id(p)]): p for p in parts if id(p) in self._later}
+            if self._later
+            else {}
+        )
+        if len(owners) > 1:
+            first, second, *_ = (self._later[id(variable)].name for variable in owners.values())
+            raise ModelError(
+                f"Constraint '{constraint.name}' has variables of both Recourse '{first}' and "
+                f"'{second}'. Name them all in one; depends_on gives it several stages."
+            )
+        for key in owners:
+            self.covered[key].append(constraint)
+            return
         for node in parts:
+            if id(node) in self._stand_ins:
+                raise ModelError(
+                    f"Constraint '{constraint.name}' uses '{node.name}', which UncertainParam "
+                    f"'{self._stand_ins[id(node)].name}' replaces, but nothing says how often it "
+                    f"must hold. Declare ChanceConstraint(of={constraint.parent_component().name}, "
+                    "probability=...), or name one of its variables in a Recourse."
+                )
             if node.is_variable_type():
                 self._variables[id(node)] = node
             elif node.__class__ is MaxExpression:
                 has_maximum = True
+            elif is_abs(node):
+                has_abs = True
             elif isinstance(node, UncertainParamData):
                 remedy = (
                     "An uncertain equality cannot be certified: relax it to a ChanceConstraint."
@@ -85,16 +127,20 @@ class Ordinary:
                     f"Constraint '{constraint.name}' uses UncertainParam '{node.name}', but an "
                     f"ordinary Constraint does not say how often it must hold. {remedy}"
                 )
+        if has_abs and not constraint.equality:
+            each = (smaller - larger for smaller, larger in sides(constraint.expr))
+            has_maximum |= any(abs_as_maximum(g) is not g for g in each)
         (self.with_maximum if has_maximum else self.constraints).append(constraint)
 
     def _read_bounds(self, variable: Any) -> None:
         bounds = [bound for bound in stated_bounds(variable) if not is_plain(bound)]
-        if not bounds:
+        if not bounds or id(variable) in self._later:
             return
-        for entry in uncertain_in(bounds):
+        replaced = (self._stand_ins.get(id(leaf)) for leaf in leaves(*bounds))
+        for entry in [*uncertain_in(bounds), *(entry for entry in replaced if entry is not None)]:
             raise ModelError(
                 f"A bound of Var '{variable.name}' uses UncertainParam '{entry.name}'. Remove the "
-                "bound and declare it as a ChanceConstraint."
+                "bound and declare it as a ChanceConstraint, or name the variable in a Recourse."
             )
         if self._are_ours(nodes(*bounds)):
             self.moving_bounds.add(id(variable))

@@ -3,33 +3,45 @@
 from __future__ import annotations
 
 import contextlib
-import functools
 import math
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pyomo.environ as pyo
 from pyomo.core.base.block import BlockData
 from pyomo.core.base.component import ActiveComponent
-from pyomo.core.expr.numvalue import is_potentially_variable
+from pyomo.core.expr import EqualityExpression
+from pyomo.core.util import quicksum
 
 from pyomo_solpath._util import checks, stopping
 from pyomo_solpath._util.lazy import special
-from pyomo_solpath.errors import ModelError, OptionError
+from pyomo_solpath.errors import ModelError, OptionError, UnsupportedError
 from pyomo_solpath.modeling.declared import (
+    CVaRConstraint,
     DeclaredData,
     ExpectationConstraint,
     JointChanceConstraint,
 )
+from pyomo_solpath.modeling.events import Event
 from pyomo_solpath.modeling.freezing import freeze
+from pyomo_solpath.modeling.maxima import maximum
 from pyomo_solpath.modeling.ordinary import Ordinary
+from pyomo_solpath.modeling.policies import (
+    LinearStage,
+    Policy,
+    affine_function,
+    certain_bounds,
+    conditions_of,
+    identities,
+)
 from pyomo_solpath.modeling.pyomo_bases import KERNEL_REFUSAL
-from pyomo_solpath.modeling.tape import Tape, value_of
-from pyomo_solpath.modeling.uncertain import Columns, UncertainParam, UncertainParamData
-from pyomo_solpath.modeling.walk import Expr, is_uncertain, leaves, uncertain_in
-from pyomo_solpath.sampling.evaluation import Evaluator, Inequality
+from pyomo_solpath.modeling.recourse import AFFINE, OPTIMAL, Recourse
+from pyomo_solpath.modeling.relations import sides_of
+from pyomo_solpath.modeling.rewriting import Substitution, abs_as_maximum, stand_ins
+from pyomo_solpath.modeling.uncertain import Columns, UncertainParam
+from pyomo_solpath.modeling.walk import Expr, is_uncertain, leaves, uncertain_in, variables_in
+from pyomo_solpath.sampling.evaluation import Inequality
 from pyomo_solpath.sampling.samples import Samples
 from pyomo_solpath.sampling.table import SampleTable
 
@@ -38,101 +50,110 @@ _FEWEST_DRAWN, _DRAWN_PER_COLUMN = 5000, 10
 """The first puts a typical shortfall within a tenth of its limit. The second is for training."""
 
 
-@dataclass(eq=False)
-class Event:
-    """Inequalities g ≤ 0 that hold together with a probability, or one that holds on average.
-
-    For an expectation, g = sign·(side - limit), where ``side`` holds the uncertainty and stays
-    within ``bounds`` if those are stated.
-    """
-
-    name: str
-    inequalities: list[Expr]
-    probability: float | None = None
-    limit: Expr = 0
-    sign: int = 1
-    bounds: tuple[float, float] | None = None
-    sources: list[Any] = field(default_factory=list)
-    """The declared entries that it was read from."""
-    entries: list[UncertainParamData] = field(init=False)
-    variables: list[Any] = field(init=False)
-    columns: np.ndarray = field(init=False)
-    frozen: list[Inequality] = field(init=False)
-    """The inequalities for NumPy, with the Params as they are now."""
-
-    def __post_init__(self) -> None:
-        found = leaves(*self.inequalities)
-        self.entries = [leaf for leaf in found if isinstance(leaf, UncertainParamData)]
-        self.variables = [leaf for leaf in found if leaf.is_variable_type()]
-
-    @property
-    def is_chance(self) -> bool:
-        return self.probability is not None
-
-    @functools.cached_property
-    def risk(self) -> float:
-        """The allowed probability of violation; 0 for an expectation."""
-        return 0.0 if self.probability is None else checks.complement(self.probability)
-
-    @property
-    def limit_position(self) -> float | None:
-        """Where the limit lies between the safe end of the loss's range (0) and the other (1)."""
-        if self.is_chance:
-            return self.risk
-        if self.bounds is None or not pyo.is_fixed(self.limit):
-            return None
-        low, high = self.bounds
-        limit = float(Tape([self.limit], {})(None)[0])
-        return (limit - low if self.sign > 0 else high - limit) / (high - low)
-
-    def evaluator(self, inputs: Mapping[int, int], typical: np.ndarray) -> Evaluator:
-        """``inputs`` maps the id of a variable to its position among a candidate's values."""
-        return Evaluator(
-            name=self.name,
-            inequalities=self.frozen,
-            positions=np.array([inputs[id(v)] for v in self.variables], dtype=np.intp),
-            columns=self.columns,
-            risk=self.risk,
-            is_chance=self.is_chance,
-            sign=self.sign,
-            bounds=self.bounds,
-            limit_position=self.limit_position,
-            limit=Tape([self.limit], {id(v): j for j, v in enumerate(self.variables)}),
-            typical=typical,
-        )
-
-
 class Problem:
     """A model, read as events and an ordinary part.
 
-    ``certain`` holds the declared inequalities without uncertainty, and ``with_maximum`` the
-    ordinary constraints that use ``maximum``.
+    ``certain`` holds the declared inequalities without uncertainty, and ``identities`` what must be
+    zero for an affine policy to meet its equalities. ``with_maximum`` holds the ordinary constraints
+    that use ``maximum``, and ``taken`` those that a declared one stands for. ``goal`` is the
+    objective as it is read, without the cost of an optimal second stage.
+
+    In a transformed model, ``block`` is the reformulation and ``replaced`` what that switched off.
     """
 
-    def __init__(self, model: Any, declared: Sequence[Any], objective: Any, ordinary: Ordinary):
-        self.model, self.ordinary = model, ordinary
-        self.with_maximum = ordinary.with_maximum
-        self.declared = list(declared)
+    def __init__(
+        self,
+        model: Any,
+        declared: Sequence[Any],
+        objective: Any,
+        block: Any = None,
+        replaced: Sequence[Any] = (),
+    ) -> None:
+        self.model, self.declared = model, list(declared)
         self.objective, self.sign = objective, sign_of(objective)
         self.events: list[Event] = []
         self.certain: list[tuple[str, Expr]] = []
         self.certain_sources: list[Any] = []
+        self.identities: list[tuple[str, Expr]] = []
+        self._switched_off = set(map(id, replaced))
         groups: dict[int, list[Any]] = {}
         for entry in declared:
             groups.setdefault(id(entry.parent_component()), []).append(entry)
+        self.taken = [
+            e.parent_component().taken[e.index()]
+            for e in declared
+            if e.parent_component().taken and e.index() in e.parent_component().taken
+        ]
+        replacing, self._recourse = (
+            stand_ins(model),
+            [e for e in declared if isinstance(e, Recourse)],
+        )
+        later = self._owners()
+        self.ordinary = Ordinary(
+            model, objective, block, replaced, set(map(id, self.taken)), later, replacing
+        )
+        self.with_maximum = self.ordinary.with_maximum
+        self.taken += [entry for entries in self.ordinary.covered.values() for entry in entries]
+        found = model.component_objects(UncertainParam, active=True)
+        self.params = [param for param in found if not param.is_reference()]
+        everything = [entry for param in self.params for entry in param.values()] if later else []
+        self._affine = {
+            id(owner): owner.coefficients(everything, replacing)
+            for owner in self._recourse
+            if owner.policy == AFFINE
+        }
+        policies = (part for parts in self._affine.values() for part in parts)
+        self._read_as = Substitution(
+            replacing | {id(y): affine_function(*rest) for y, *rest in policies}
+        )
+        self.goal = self._read_as(objective.expr)
+        self._equalities: list[tuple[str, Expr, str]] = []
         for entries in groups.values():
             self._read(entries[0].parent_component(), entries)
-        self.objective_entries = uncertain_in([objective.expr])
+        cost = self.sign * self.goal
+        if (convex := abs_as_maximum(cost)) is not cost:
+            self.goal = self.sign * convex
+        self.objective_entries = uncertain_in([self.goal])
+        self._refuse_strays(later)
         self.params = self._find_params()
         self.column_of = Columns(self.params)
+        for name, g, owner in self._equalities:
+            self.identities += [(name, a) for a in identities(name, g, self.column_of, owner)]
         for event in self.events:
             self._complete(event)
 
+    def _owners(self) -> dict[int, Any]:
+        later: dict[int, Any] = {}
+        for owner in self._recourse:
+            for variable in owner.variables:
+                if later.setdefault(id(variable), owner) is not owner:
+                    raise ModelError(
+                        f"Var '{variable.name}' is in both Recourse '{later[id(variable)].name}' and "
+                        f"'{owner.name}'. Name it once."
+                    )
+        return later
+
+    def _refuse_strays(self, later: dict[int, Any]) -> None:
+        """What is left of a recourse variable is under an optimal policy."""
+        used = [(event.name, event.variables) for event in self.events] if later else []
+        used += [(name, variables_in([g])) for name, g in self.certain] if later else []
+        for name, variable in ((name, v) for name, own in used for v in own if id(v) in later):
+            raise UnsupportedError(
+                f"'{name}' uses '{variable.name}', which the optimal policy of "
+                f"'{later[id(variable)].name}' chooses for each row without regard to it. Make it an "
+                "ordinary Constraint, which that Recourse then covers, or use policy='affine'."
+            )
+
     def _complete(self, event: Event) -> Event:
         stopping.check()
-        event.columns = self.column_of.of(event.entries)
+        event.columns = columns = self.column_of.of(event.entries)
         local = {id(variable): j for j, variable in enumerate(event.variables)}
-        event.frozen = [freeze(g, local, event.columns, self.column_of) for g in event.inequalities]
+        if event.stage is None:
+            event.frozen = [freeze(g, local, columns, self.column_of) for g in event.inequalities]
+        else:
+            bounds = certain_bounds(event.stage.variables, self._read_as)
+            stage = event.stage.frozen(local, columns, self.column_of, bounds)
+            event.frozen = [Inequality(stage, False, slice(None))]
         return event
 
     @property
@@ -140,14 +161,63 @@ class Problem:
         """Those that any event reads."""
         return np.unique(np.concatenate([np.empty(0, np.intp), *(e.columns for e in self.events)]))
 
+    @property
+    def priced_stages(self) -> list[Event]:
+        """The optimal second stages that have a cost."""
+        return [event for event in self.events if event.stage is not None and event.stage.cost]
+
+    @property
+    def objective_is_estimated(self) -> bool:
+        return bool(self.objective_entries or self.priced_stages)
+
     def event_of(self, name: str, expr: Expr) -> Event:
         """An expression that is to be averaged, such as the objective, in the form of an event."""
         return self._complete(Event(name, [expr]))
 
+    def policies(self, position: Callable[[Any], int]) -> list[Policy]:
+        """``position`` finds a variable among a solution's values."""
+
+        def positions(variables: Iterable[Any]) -> np.ndarray:
+            return np.array(list(map(position, variables)), dtype=np.intp)
+
+        found = []
+        for parts in filter(None, self._affine.values()):
+            terms = [
+                (j, column, slope)
+                for j, (_, constant, pairs) in enumerate(parts)
+                for column, slope in [(-1, constant), *((self.column_of(e), s) for e, s in pairs)]
+            ]
+            (owners, columns, slopes), y = zip(*terms), [part[0] for part in parts]
+            found.append(
+                Policy(
+                    [v.name for v in y],
+                    positions(y),
+                    positions(slopes),
+                    np.array(columns),
+                    np.array(owners),
+                )
+            )
+        for event in self.events:
+            if event.stage is not None:
+                y, stage = event.stage.variables, event.frozen[0].formula
+                found.append(
+                    Policy(
+                        [v.name for v in y],
+                        positions(y),
+                        positions(event.variables),
+                        event.columns,
+                        stage=stage,
+                    )
+                )
+        return found
+
     def _read(self, component: Any, entries: list[Any]) -> None:
+        if isinstance(component, Recourse):
+            self._read_recourse(component)
+            return
         if isinstance(component, ExpectationConstraint):
             for entry in entries:
-                self._read_expectation(entry, component.bounds_of(entry))
+                self._read_expectation(entry, component)
             return
         joint = isinstance(component, JointChanceConstraint)
         for group in [entries] if joint else [[entry] for entry in entries]:
@@ -159,42 +229,94 @@ class Problem:
                 )
             pairs = [pair for entry in group for pair in self._uncertain_sides(entry)]
             if pairs:
-                inequalities = [smaller - larger for smaller, larger in pairs]
+                inequalities = [abs_as_maximum(smaller - larger) for smaller, larger in pairs]
                 self.events.append(Event(name, inequalities, probabilities.pop(), sources=group))
 
-    def _read_expectation(self, entry: Any, bounds: tuple[float, float] | None) -> None:
-        pairs = self._uncertain_sides(entry)
-        for (smaller, larger), end in zip(pairs, (" (lower)", " (upper)")):
-            event = Event(
-                entry.name + (end if len(pairs) > 1 else ""), [smaller - larger], bounds=bounds
-            )
-            event.sources = [entry]
-            if not uncertain_in([larger]):
-                event.limit = larger
-            elif not uncertain_in([smaller]):
-                event.limit, event.sign = smaller, -1
-            elif bounds is not None:
+    def _read_recourse(self, owner: Any) -> None:
+        variables, probability = owner.variables, owner.probability_of(owner)
+        stated = conditions_of(variables, self.ordinary.covered.get(id(owner), []))
+        conditions = [(name, self._read_as(g), is_equality) for name, g, is_equality in stated]
+        if owner.policy == OPTIMAL and variables:
+            stage, rest = LinearStage.read(owner.name, variables, conditions, self.sign * self.goal)
+            reads = leaves(*stage.expressions)
+            if not is_uncertain(*reads) or not conditions:
                 raise ModelError(
-                    f"ExpectationConstraint '{entry.name}' has uncertainty on both sides, so its "
+                    f"No constraint or cost of Recourse '{owner.name}' is uncertain. Remove it, or "
+                    "add an UncertainParam that replaces a Param there."
+                )
+            self.goal, summary = self.sign * rest, quicksum([1, *reads])
+            self.events.append(
+                Event(owner.name, [summary], probability, sources=[owner], stage=stage)
+            )
+            return
+        inequalities = []
+        for name, g, is_equality in conditions:
+            if is_equality:
+                self._equalities.append((name, g, owner.name))
+            elif is_uncertain(g):
+                inequalities.append(abs_as_maximum(g))
+            else:
+                self.certain.append((name, abs_as_maximum(g)))
+                self.certain_sources.append(owner)
+        if inequalities:
+            self.events.append(Event(owner.name, inequalities, probability, sources=[owner]))
+
+    def _read_expectation(self, entry: Any, component: Any) -> None:
+        pairs, is_cvar = self._uncertain_sides(entry), isinstance(component, CVaRConstraint)
+        if is_cvar and len(pairs) > 1:
+            raise ModelError(
+                f"CVaRConstraint '{entry.name}' is a range. Declare each end on its own."
+            )
+        for (smaller, larger), end in zip(pairs, (" (lower)", " (upper)")):
+            bounds = component.bounds_of(entry)
+            if not is_uncertain(larger):
+                side, limit, sign = smaller, larger, 1
+            elif not is_uncertain(smaller):
+                side, limit, sign = larger, smaller, -1
+            elif bounds is None:
+                side, limit, sign = smaller - larger, 0, 1
+            else:
+                raise ModelError(
+                    f"{component.kind} '{entry.name}' has uncertainty on both sides, so its "
                     "bounds are ambiguous. Move the uncertain terms to one side."
                 )
-            self.events.append(event)
+            g = smaller - larger
+            if is_cvar:
+                # Any threshold gives a bound on CVaR, so one that training has fixed can be tested.
+                threshold, tail = (
+                    component.threshold_of(entry),
+                    checks.complement(component.level_of(entry)),
+                )
+                g = sign * (threshold - limit) + maximum(0, sign * (side - threshold)) / tail
+                if bounds is not None:
+                    near, far = bounds[::sign]
+                    bounds = (near, near + (far - near) / tail)[::sign]
+            name = entry.name + (end if len(pairs) > 1 else "")
+            self.events.append(
+                Event(name, [abs_as_maximum(g)], None, limit, sign, bounds, [entry], is_cvar)
+            )
 
     def _uncertain_sides(self, entry: Any) -> list[tuple[Expr, Expr]]:
-        pairs = []
-        for smaller, larger in sides(entry.relation):
+        relation, pairs = entry.parent_component().relation_of(entry, self._switched_off), []
+        if isinstance(relation, EqualityExpression):
+            raise ModelError(
+                f"'{entry.name}' has taken over what is now an equality. Use a Recourse."
+            )
+        for smaller, larger in (
+            () if relation is None else sides_of(list(map(self._read_as, relation.args)))
+        ):
             if is_uncertain(smaller, larger):
                 pairs.append((smaller, larger))
             else:
-                self.certain.append((entry.name, smaller - larger))
+                self.certain.append((entry.name, abs_as_maximum(smaller - larger)))
                 self.certain_sources.append(entry)
         return pairs
 
     def _find_params(self) -> list[Any]:
         used = [(f"'{event.name}'", event.entries) for event in self.events]
         used.append((f"Objective '{self.objective.name}'", self.objective_entries))
-        declared = self.model.component_objects(UncertainParam, active=True)
-        found = {id(param): param for param in declared if not param.is_reference()}
+        used += [(f"'{name}'", uncertain_in([g])) for name, g, _ in self._equalities]
+        found = {id(param): param for param in self.params}
         for place, entries in used:
             for entry in entries:
                 param = entry.parent_component()
@@ -207,18 +329,6 @@ class Problem:
                     )
                 found[id(param)] = param
         return list(found.values())
-
-
-def sides(relation: Expr) -> Iterator[tuple[Expr, Expr]]:
-    """The (smaller, larger) pairs of an inequality, without those that cannot bind."""
-    for smaller, larger in zip(relation.args, relation.args[1:]):
-        if not _is_infinite(smaller, -math.inf) and not _is_infinite(larger, math.inf):
-            yield smaller, larger
-
-
-def _is_infinite(side: Expr, far: float) -> bool:
-    constant = side is not None and not is_potentially_variable(side)
-    return side is None or (constant and not uncertain_in([side]) and value_of(side) == far)
 
 
 def sign_of(objective: Any) -> int:
@@ -267,12 +377,11 @@ def read_model(model: Any) -> Problem:
     if not declared:
         raise ModelError(
             f"Model '{model.name}' has no declared constraint that is active. Add a "
-            "ChanceConstraint, JointChanceConstraint or ExpectationConstraint."
+            "ChanceConstraint, JointChanceConstraint, ExpectationConstraint or Recourse."
         )
     # A Reference shows the same entry a second time.
     distinct = list({id(entry): entry for entry in declared}.values())
-    objective = single_objective(model)
-    return Problem(model, distinct, objective, Ordinary(model, objective))
+    return Problem(model, distinct, single_objective(model))
 
 
 def require_model(model: Any) -> None:

@@ -8,8 +8,10 @@ from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
+import pyomo.environ as pyo
 from pyomo.core.base.component import ModelComponentFactory
 from pyomo.core.base.indexed_component import IndexedComponent_NDArrayMixin
+from pyomo.core.base.indexed_component_slice import IndexedComponent_slice
 from pyomo.core.expr.numvalue import NumericValue
 
 from pyomo_solpath.errors import DataError, ModelError
@@ -73,11 +75,16 @@ class UncertainParam(ComponentBase, IndexedComponent_NDArrayMixin):
     In place of data, ``sampler`` is a SciPy distribution, or a function ``f(rng, n)`` that returns
     n rows in one of those forms. A distribution of one number is drawn anew for each index.
     Samplers are independent of each other and of any data.
+
+    With ``replaces``, it takes the index of a mutable Param or a fixed Var, and stands for that
+    wherever it appears.
     """
 
     sampler: Sampler | None = None
+    _originals: tuple[Any, ...] = ()
 
     def __new__(cls, *sets: Any, **keywords: Any) -> Any:
+        sets = sets or _index_of(_as_component(keywords.get("replaces")))
         scalar = cls is UncertainParam and is_scalar_index(sets)
         indexed = cls is UncertainParam and not scalar
         return super().__new__(
@@ -87,6 +94,13 @@ class UncertainParam(ComponentBase, IndexedComponent_NDArrayMixin):
     def __init__(
         self, *sets: Any, data: Any = None, rule: Any = None, sampler: Any = None, **keywords: Any
     ) -> None:
+        replaces = _as_component(keywords.pop("replaces", None))
+        if replaces is not None:
+            if sets:
+                raise ModelError(
+                    f"An UncertainParam that replaces '{replaces}' takes its index. Give no sets."
+                )
+            sets, self._originals = _index_of(replaces), (replaces,)
         ComponentBase.__init__(self, *sets, **{"ctype": UncertainParam, **keywords})
         self._source = data
         self._rule = rule
@@ -104,19 +118,42 @@ class UncertainParam(ComponentBase, IndexedComponent_NDArrayMixin):
         if (source is None) == (self.sampler is None):
             cause = "no samples" if source is None else "both data and a sampler"
             raise DataError(f"UncertainParam '{self.name}' has {cause}. Pass data= or sampler=.")
+        self._check_originals()
         keys = list(self.index_set())
         for position, key in enumerate(keys):
             self.add_entry(key, UncertainParamData(self, position) if self.is_indexed() else self)
         if self.sampler is None:
             self.set_data(source)
         elif is_distribution(self.sampler.source) or _takes(self.sampler.source, 2):
-            self._layout()
+            self.layout()
         else:
             raise DataError(
                 f"UncertainParam '{self.name}' cannot draw from {self.sampler.source!r}. A sampler "
                 "is a SciPy distribution, or a function f(rng, n) of a NumPy Generator and a count."
             )
         self._source = self._rule = None
+
+    def _check_originals(self) -> None:
+        for original in self._originals:
+            component = original.parent_component()
+            if component.ctype is pyo.Param and not component.mutable:
+                raise ModelError(
+                    f"UncertainParam '{self.name}' cannot replace the immutable Param "
+                    f"'{original.name}', whose numbers are already part of the constraints. "
+                    "Declare that with mutable=True."
+                )
+            if component.ctype not in (pyo.Param, pyo.Var) or original.model() is not self.model():
+                raise ModelError(
+                    f"UncertainParam '{self.name}' cannot replace '{original.name}'. Name a mutable "
+                    "Param or a fixed Var of the same model."
+                )
+
+    def replaced(self) -> list[tuple[Any, UncertainParamData]]:
+        """Each Param or variable entry that it stands for, with its own entry."""
+        pairs = (
+            (original, key, entry) for original in self._originals for key, entry in self.items()
+        )
+        return [(own[key] if own.is_indexed() else own, entry) for own, key, entry in pairs]
 
     def _call_rule(self, key: Any) -> Any:
         index = () if key is None else key if isinstance(key, tuple) else (key,)
@@ -135,16 +172,13 @@ class UncertainParam(ComponentBase, IndexedComponent_NDArrayMixin):
         if not self.is_constructed():
             self._source, self.sampler = data, None
             return
-        self.samples, self.sampler = self.read(data), None
-
-    def read(self, data: Any) -> Samples:
-        return read_samples(data, self.name, self._layout())
+        self.samples, self.sampler = read_samples(data, self.name, self.layout()), None
 
     def draw(self, n: int, seed: tuple[int, ...]) -> Samples:
         assert self.sampler is not None
-        return self.sampler.draw(n, seed, self.name, self._layout())
+        return self.sampler.draw(n, seed, self.name, self.layout())
 
-    def _layout(self) -> Layout:
+    def layout(self) -> Layout:
         index = self.index_set()
         keys = [entry.index() for entry in sorted(self.values(), key=lambda e: e.position)]
         if not keys:
@@ -186,6 +220,27 @@ class UncertainParam(ComponentBase, IndexedComponent_NDArrayMixin):
         return header, self.items, ("Min", "Max"), cells
 
 
+def _as_component(replaces: Any) -> Any:
+    if isinstance(replaces, IndexedComponent_slice):
+        raise ModelError(
+            "replaces takes a component. Add pyo.Reference(that slice) to the model, and name it."
+        )
+    if replaces is not None and not hasattr(replaces, "parent_component"):
+        raise ModelError(
+            f"replaces takes a mutable Param or a fixed Var, not {replaces!r}. An entry of an "
+            "immutable Param is a plain number: declare that Param with mutable=True."
+        )
+    return replaces
+
+
+def _index_of(original: Any) -> tuple[Any, ...]:
+    if original is None or not original.is_indexed():
+        return ()
+    index = original.index_set()
+    is_sparse = original.is_constructed() and (not index.isfinite() or len(original) < len(index))
+    return (list(original.keys()),) if is_sparse or original.is_reference() else (index,)
+
+
 def _takes(function: Any, count: int) -> bool:
     """Whether it can be called with this many arguments, as far as its signature shows."""
     try:
@@ -212,10 +267,13 @@ class Columns:
 
     def __init__(self, params: Sequence[Any]) -> None:
         starts = itertools.accumulate(map(len, params), initial=0)
-        self._starts = dict(zip(map(id, params), starts))
+        self._starts, self._params = dict(zip(map(id, params), starts)), params
 
     def __call__(self, entry: UncertainParamData) -> int:
         return self._starts[id(entry.parent_component())] + entry.position
+
+    def entry(self, column: int) -> UncertainParamData:
+        return next(e for param in self._params for e in param.values() if self(e) == column)
 
     def of(self, entries: Iterable[UncertainParamData]) -> np.ndarray:
         return np.array(sorted(map(self, entries)), dtype=np.intp)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -12,14 +12,16 @@ import numpy as np
 from pyomo_solpath._util.lazy import pandas
 from pyomo_solpath._util.old_pickles import renamed
 from pyomo_solpath.errors import ModelError, SolpathError
-from pyomo_solpath.modeling.problem import imported_suffixes
+from pyomo_solpath.modeling.policies import Policy
+from pyomo_solpath.modeling.problem import Problem, imported_suffixes
 from pyomo_solpath.modeling.stack import AffineStack
 from pyomo_solpath.modeling.tape import Tape
 from pyomo_solpath.modeling.walk import variables_in
 from pyomo_solpath.path.fingerprint import Fingerprint, fingerprint
 from pyomo_solpath.path.snapshot import Snapshot
 from pyomo_solpath.reformulations.framework.parameter import Point
-from pyomo_solpath.sampling.design import Design
+from pyomo_solpath.sampling.containers import Layout
+from pyomo_solpath.sampling.design import WEIGHTS, Design
 from pyomo_solpath.sampling.evaluation import Evaluator
 from pyomo_solpath.sampling.table import SampleTable
 from pyomo_solpath.solvers.outcome import Outcome, Status
@@ -133,6 +135,9 @@ class Candidate:
         """The value of every variable; NaN for one that the model does not use."""
         return dict(zip(self._index.names, self._require_solution()))
 
+    def position(self, variable: Any) -> int:
+        return self._index.position(variable)
+
     def belongs_to(self, model: Any) -> bool:
         return self._index.task is not None and self._index.task.model is model
 
@@ -183,8 +188,15 @@ class Context:
     held_out: np.ndarray | None = None
     quantiles: int = 0
     """How ``solve`` took the rows, which it tested, and among how many quantiles it shared β."""
+    policies: Sequence[Policy] = ()
+    layouts: Mapping[str, Layout] | None = None
+    """For a Recourse: what gives its variables, and how to read new rows of each UncertainParam."""
     live: Snapshot | None = None
     """The only reference to the model."""
+
+    def keep_policies(self, problem: Problem, position: Callable[[Any], int]) -> None:
+        self.policies = problem.policies(position)
+        self.layouts = {p.name: p.layout() for p in problem.params} if self.policies else None
 
     def cost(self, objective: float) -> float:
         """Lower is better."""
@@ -254,6 +266,20 @@ class Path(Sequence[Candidate]):
     def __repr__(self) -> str:
         solved = sum(candidate.objective is not None for candidate in self)
         return f"<Path of '{self.method}': {len(self)} candidates, {solved} with a solution>"
+
+    def put_recourse_at_the_mean(self) -> None:
+        """In every solution. No test reads these values, so the mean may be that of all rows."""
+        context, design = self.context, self.context.design
+        if not context.policies or context.table is None:
+            return
+        rows = context.table.take(slice(None), np.arange(context.table.n_columns))
+        weights = design.per_row if design is not None and design.kind == WEIGHTS else None
+        mean = np.average(rows, axis=0, weights=weights)[None]
+        for solution in {
+            id(c.solution): c.solution for c in self if c.solution is not None
+        }.values():
+            for policy in context.policies:
+                solution[policy.places] = policy.values(solution, mean)[0]
 
     def to_frame(self) -> Any:
         """A DataFrame with s, status and objective for each candidate."""

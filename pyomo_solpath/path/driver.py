@@ -34,6 +34,8 @@ _SKIPPED = Outcome(Status.SKIPPED)
 _LARGE, _MANY_INTEGERS = 300, 25
 """Variables and constraints, of which a declared inequality counts as five; or integer variables.
 From here on, a hundred solves take over a second."""
+_SLOW_POINTS = 12
+"""Where testing a candidate takes a solve for each row."""
 _USUAL_GAP = 1e-4
 """HiGHS's default. A few solves lie much further apart than that."""
 
@@ -52,7 +54,8 @@ def is_large(training: Training) -> bool:
     inequalities = sum(len(event.inequalities) for event in training.events)
     size = len(training.required) + len(training.problem.ordinary.constraints) + 5 * inequalities
     integers = sum(not (v.fixed or v.is_continuous()) for v in training.required)
-    return size >= _LARGE or integers >= _MANY_INTEGERS
+    has_stage = any(event.stage is not None for event in training.events)
+    return has_stage or size >= _LARGE or integers >= _MANY_INTEGERS
 
 
 def for_automatic_mesh(settings: Settings, training: Training) -> Settings:
@@ -83,9 +86,16 @@ class Driver:
     def _solve(self, point: Point) -> Outcome:
         if point not in self.outcomes:
             solve = functools.partial(self.backend.solve, parts_of(point))
-            self.outcomes[point] = in_time(solve, self.backend.problem_class.integer)
+            self.outcomes[point] = self._priced(in_time(solve, self.backend.problem_class.integer))
             self.progress.advance()
         return self.outcomes[point]
+
+    def _priced(self, outcome: Outcome) -> Outcome:
+        """Training leaves some rows out of the cost of a second stage, and the objective does not."""
+        if outcome.values is None or not self.training.problem.priced_stages:
+            return outcome
+        objective = self.training.objective_at(outcome.values)
+        return replace(outcome, objective=objective) if np.isfinite(objective) else outcome
 
     def at(self, point: Point) -> Candidate:
         return Candidate(point, self._solve(point), self.index)
@@ -110,17 +120,22 @@ class Driver:
         # A chord has no duals, and leaves a set that is not convex.
         is_convex = self.backend.problem_class.curved != "nonlinear"
         is_plain = problem.ordinary.owns_objective and not imported_names(problem.model)
-        return FRUGAL if is_convex and is_plain else SPARING
+        is_slow = any(
+            not event.frozen[0].formula.is_quick for event in problem.events if event.stage
+        )
+        frugal = replace(FRUGAL, points=_SLOW_POINTS) if is_slow else FRUGAL
+        return frugal if is_convex and is_plain else SPARING
 
     def plan(self, points: list[Point] | None) -> Path:
         problem, s_range = self.training.problem, self.record.s_range
         context = Context(
             list(dict.fromkeys(name for name, _ in problem.certain)),
             problem.sign < 0,
-            bool(problem.objective_entries),
+            problem.objective_is_estimated,
             evaluators=self.training.evaluators,
         )
         context.stack = self.training.stack
+        context.keep_policies(problem, self.index.position)
         is_given = points is not None
         points = self._automatic_mesh(context) if points is None else points
         self.progress.expect(len(set(points) - set(self.outcomes) - set(self._chords)))
@@ -220,7 +235,7 @@ class Driver:
         def collect(run: list[Point], outcomes: Any) -> None:
             if isinstance(outcomes, executors.Lost):
                 outcomes = [Outcome(Status.FAILED, message=outcomes.reason)] * len(run)
-            self.outcomes.update(zip(run, outcomes))
+            self.outcomes.update(zip(run, map(self._priced, outcomes)))
             stopping.clock().has_solution |= any(each.values is not None for each in outcomes)
             self.progress.advance(len(run))
 

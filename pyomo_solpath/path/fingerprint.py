@@ -12,7 +12,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from pyomo_solpath.modeling.second_stage import SecondStage
 from pyomo_solpath.reformulations.framework.training import Training
+from pyomo_solpath.sampling.evaluation import Inequality
 from pyomo_solpath.sampling.table import SampleTable
 
 _DIGITS = 12
@@ -59,9 +61,21 @@ def _statements(training: Training, sample: np.ndarray) -> Iterator[tuple[Any, .
         yield name, level, [names[j] for j in members]
     for event in training.evaluators:
         row = sample[None, event.columns]
-        each = [g.at(points[event.positions]).values(row)[0] for g in event.inequalities]
+        each = [
+            values
+            for g in event.inequalities
+            for values in _values(g, points[event.positions], row)
+        ]
         yield event.name, _text([event.risk, *(event.bounds or ())]), sorted(map(_text, each))
     yield objective.sign, _text([objective.on_sample(point, sample) for point in points.T])
+
+
+def _values(g: Inequality, points: np.ndarray, row: np.ndarray) -> list[Any]:
+    if isinstance(g.formula, SecondStage):
+        return [np.broadcast_to(part, 2) for part in g.formula.tape(points, row[0])] + [
+            g.formula.is_integer
+        ]
+    return [g.at(points).values(row)[0]]
 
 
 def _text(numbers: Iterable[Any]) -> str:

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from pyomo_solpath._util import executors
 from pyomo_solpath._util.progress import Progress
 from pyomo_solpath.errors import ModelError
 from pyomo_solpath.modeling.problem import require_concrete
@@ -52,11 +53,15 @@ def trace(
     settings = Settings(solver=solver, solver_options=solver_options)
     if mesh is None:
         settings = for_automatic_mesh(settings, training)
-    with Progress(progress, f"solpath.{record.method}", "point") as bar:
+    with (
+        Progress(progress, f"solpath.{record.method}", "point") as bar,
+        executors.asked(executor, progress),
+    ):
         driver = Driver(block, training, settings, bar)
         path = driver.plan(points)
         driver.solve_all(executor)
     path.context.table = record.table_of(training.problem)
     path.context.design = record.design
     path.context.live = Snapshot(training, settings if driver.may_solve_more else None, block)
+    path.put_recourse_at_the_mean()
     return path

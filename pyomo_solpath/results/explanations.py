@@ -18,7 +18,7 @@ from pyomo_solpath.errors import (
 )
 from pyomo_solpath.path.candidates import PRESENT_VALUES, Context
 from pyomo_solpath.reformulations.framework.parameter import Extension
-from pyomo_solpath.results.report import format_point, format_value
+from pyomo_solpath.results.report import MEASURES, format_point, format_value
 from pyomo_solpath.results.result import Result
 from pyomo_solpath.sampling.design import SERIAL, WEIGHTS
 from pyomo_solpath.solvers.outcome import Status
@@ -87,7 +87,7 @@ def _why_none_passed(result: Result, safer_is_infeasible: bool) -> str:
     safest = result.path[first]
     failing = [line for line in result.constraints.values() if not line.passed]
     line = failing[0]
-    measure = "risk" if line.kind == "chance" else "mean"
+    measure = MEASURES[line.kind]
     estimate, bound, limit = (
         format_value(line.kind, number) for number in (line.estimate, line.test_bound, line.limit)
     )

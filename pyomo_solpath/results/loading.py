@@ -2,13 +2,20 @@
 
 from __future__ import annotations
 
+import contextlib
 from typing import Any
 
 import numpy as np
 import pyomo.environ as pyo
 
 from pyomo_solpath.errors import ModelError, SolpathError, warn
-from pyomo_solpath.modeling.problem import read_model, require_concrete, require_model, samples_of
+from pyomo_solpath.modeling.problem import (
+    Problem,
+    read_model,
+    require_concrete,
+    require_model,
+    samples_of,
+)
 from pyomo_solpath.path import provenance
 from pyomo_solpath.path.candidates import PRESENT_VALUES, assign
 from pyomo_solpath.path.fingerprint import Fingerprint, fingerprint
@@ -21,6 +28,9 @@ def load_into(model: Any, result: Any) -> None:
     require_model(model)
     if result.candidate is None:
         raise SolpathError(f"There is no solution to load. {result.reason}")
+    context = result.path.context
+    # Reading the model also makes the entries that a Recourse keeps its policy in.
+    difference, same_rows, problem = _difference(context.fingerprint, model)
     values = {name: x for name, x in result.candidate.by_name().items() if not np.isnan(x)}
     variables = {v.name: v for v in model.model().component_data_objects(pyo.Var)}
     if missing := [name for name in values if name not in variables]:
@@ -32,8 +42,6 @@ def load_into(model: Any, result: Any) -> None:
     # First, so that a warning which is turned into an error loads nothing.
     if not result.certified:
         warn(f"This solution is not certified. {result.reason}".rstrip())
-    context = result.path.context
-    difference, same_rows = _difference(context.fingerprint, model)
     if difference:
         warn(
             f"The fingerprint differs: {difference}. The verdict describes what was solved, and "
@@ -43,29 +51,34 @@ def load_into(model: Any, result: Any) -> None:
         result.candidate.load()  # With its duals.
     else:
         assign(model, ((variables[name], x) for name, x in values.items()))
+    if problem is not None and not context.policies:
+        with contextlib.suppress(ModelError):
+            context.keep_policies(problem, result.candidate.position)
     if (table := context.table or same_rows) and result.method != PRESENT_VALUES:
         provenance.remember(model, table)
 
 
-def _difference(solved: Fingerprint | None, model: Any) -> tuple[str, SampleTable | None]:
-    """In words; and the model's rows, if they are those that were solved."""
+def _difference(
+    solved: Fingerprint | None, model: Any
+) -> tuple[str, SampleTable | None, Problem | None]:
+    """In words; the model's rows, if they are those that were solved; and the model as it reads."""
     if solved is None:
-        return "", None
+        return "", None, None
     try:
-        present, table = _fingerprint_of(model)
+        present, table, problem = _fingerprint_of(model)
     except SolpathError as error:
-        return f"model '{model.name}' could not be solved as it stands ({error})", None
+        return f"model '{model.name}' could not be solved as it stands ({error})", None, None
     parts = [
         name for name in Fingerprint._fields if getattr(solved, name) != getattr(present, name)
     ]
     words = " and ".join(f"the {name} has changed" for name in parts)
-    return words, None if "data" in parts else table
+    return words, None if "data" in parts else table, problem
 
 
-def _fingerprint_of(model: Any) -> tuple[Fingerprint, SampleTable]:
+def _fingerprint_of(model: Any) -> tuple[Fingerprint, SampleTable, Problem]:
     require_concrete(model)
     block = find_block(model)
     problem = read_model(model) if block is None else block.record.problem(model, block)
     samples = samples_of(problem, default=2)
     training = Training(problem, samples, np.arange(samples.n_rows), block, only_checks=True)
-    return fingerprint(training, samples), samples
+    return fingerprint(training, samples), samples, problem

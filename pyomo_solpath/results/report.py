@@ -21,6 +21,7 @@ _MOST_LINES = 12
 """Keeps a report on one screen."""
 _SAME = 1e-9
 """Objectives closer than this share differ by solver noise."""
+MEASURES = {"chance": "risk", "expectation": "mean", "cvar": "CVaR"}
 _ASSUMPTIONS = {
     INDEPENDENT: "the rows are independent draws from the distribution that it will face",
     SERIAL: "the rows are a stationary series that goes on as it has; it says nothing of a "
@@ -187,7 +188,7 @@ def _constraints(result: Any) -> list[str]:
             format_value(line.kind, number)
             for number in (line.limit, line.estimate, line.test_bound, line.bound)
         )
-        measure = "risk" if line.kind == "chance" else "mean"
+        measure = MEASURES[line.kind]
         verdict = "passed" if line.passed else "FAILED"
         rows.append((line.name, measure, f"{line.sense} {limit}", estimate, test, bound, verdict))
     if has_prices:

@@ -18,6 +18,7 @@ from pyomo_solpath.results import files
 from pyomo_solpath.results.loading import load_into
 from pyomo_solpath.results.margins import binding, summaries
 from pyomo_solpath.results.plot import plot_result
+from pyomo_solpath.results.recourse import recourse_of
 from pyomo_solpath.results.report import report
 
 _FEW_CONSTRAINTS = 10
@@ -35,7 +36,7 @@ class ConstraintResult:
 
     Attributes:
         name: The constraint's name.
-        kind: ``"chance"``, ``"expectation"``, or ``"certain"`` if it has no uncertainty.
+        kind: ``"chance"``, ``"expectation"``, ``"cvar"``, or ``"certain"`` if it has no uncertainty.
         sense: ``"<="`` or ``">="``: how the true value must compare with ``limit``.
         estimate: The value on the held-out rows. Selection makes it slightly optimistic.
         bound: A bound on the true value that holds at the stated confidence although the solution
@@ -143,6 +144,14 @@ class Result:
     def value(self, var: Any) -> Any:
         """``candidate.value(var)``, or None if no candidate was chosen."""
         return None if self.candidate is None else self.candidate.value(var)
+
+    def recourse(self, data: Mapping[str, Any] | None = None) -> Mapping[Any, np.ndarray]:
+        """For each entry of a recourse variable, or its name, an array with a value for each row.
+
+        ``data`` is as for ``check``. An optimal policy gives NaN where no value is feasible. An
+        affine one gives its formula's value, even on the rare row where that breaks a limit.
+        """
+        return recourse_of(self, data)
 
     def to_frame(self, constraints: str = "all") -> Any:
         """A DataFrame with one row for each candidate: its solve, its tests and the verdict.

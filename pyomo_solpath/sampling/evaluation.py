@@ -129,6 +129,7 @@ class Evaluator:
     """For an expectation, the formula of the side without uncertainty."""
     typical: np.ndarray
     """A few training rows, from which the typical sizes come."""
+    is_cvar: bool = False
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         old = {"_rows": "inequalities", "_limit": "limit", "_typical": "typical"}

@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
+from pyomo_solpath._util import checks
 from pyomo_solpath.errors import DataError
-from pyomo_solpath.sampling.samples import Samples
+from pyomo_solpath.sampling.containers import Layout
+from pyomo_solpath.sampling.samples import Samples, read_samples
 
 
 class SampleTable:
@@ -71,3 +73,24 @@ class SampleTable:
 
     def owner_of(self, column: int) -> str:
         return self.names[int(np.searchsorted(self.starts, column, side="right")) - 1]
+
+
+def read_new_rows(
+    data: Any, layouts: Mapping[str, Layout], needed: Sequence[str]
+) -> dict[str, Samples]:
+    """From a dict by the names of UncertainParams."""
+    if not isinstance(data, Mapping):
+        raise DataError(
+            f"data must be a dict from the name of each UncertainParam to its samples, such as "
+            f"{{{next(iter(layouts), 'demand')!r}: samples}}, not a {type(data).__name__}."
+        )
+    for name in data:
+        if name not in layouts:
+            raise DataError(str(checks.unknown("UncertainParam in data:", name, layouts)))
+    for name in needed:
+        if name not in data:
+            raise DataError(
+                f"data has no samples for UncertainParam '{name}'. A row is one joint observation, "
+                "so give new samples for all of them."
+            )
+    return {name: read_samples(samples, name, layouts[name]) for name, samples in data.items()}

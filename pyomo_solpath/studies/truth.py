@@ -9,7 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pyomo_solpath.errors import DataError, OptionError
-from pyomo_solpath.modeling.problem import Event, samples_of
+from pyomo_solpath.modeling.events import Event
+from pyomo_solpath.modeling.problem import samples_of
 from pyomo_solpath.reformulations.framework.training import Training
 from pyomo_solpath.reformulations.framework.transformation import read_untransformed
 from pyomo_solpath.sampling.containers import row_labels_of, take_rows
@@ -86,11 +87,7 @@ class Population:
             samples = training.table.take(slice(None), event.columns)
             training.cache[id(event)] = training.evaluator(event), samples
         evaluator, samples = training.cache[id(event)]
-        twins = [model.find_component(variable.name) for variable in event.variables]
-        if any(twin is None for twin in twins):
-            raise OptionError("build must make the same variables whatever data it is given.")
-        solution = np.array([twin.value for twin in twins], dtype=float)
-        return evaluator.excess(solution[:, None])(samples)[:, 0]
+        return evaluator.excess(_values_in(model, event.variables)[:, None])(samples)[:, 0]
 
     def is_feasible(self, model: Any) -> bool:
         for event in self._everything.events:
@@ -101,11 +98,18 @@ class Population:
 
     def objective(self, model: Any) -> float | None:
         """The mean objective over the sample, if it is uncertain."""
-        if not self._everything.problem.objective_entries:
+        training = self._everything
+        if not training.problem.objective_is_estimated:
             return None
-        return float(self._values(model, self._goal).mean())
+        solution = np.full(len(training.variables), np.nan)
+        solution[[training.inputs[id(v)] for v in training.required]] = _values_in(
+            model, training.required
+        )
+        return training.objective_at(solution)
 
-    @functools.cached_property
-    def _goal(self) -> Event:
-        problem = self._everything.problem
-        return problem.event_of(problem.objective.name, problem.objective.expr)
+
+def _values_in(model: Any, variables: list[Any]) -> np.ndarray:
+    twins = [model.find_component(variable.name) for variable in variables]
+    if any(twin is None for twin in twins):
+        raise OptionError("build must make the same variables whatever data it is given.")
+    return np.array([twin.value for twin in twins], dtype=float)

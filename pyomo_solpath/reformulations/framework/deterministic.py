@@ -8,7 +8,8 @@ import pyomo.environ as pyo
 
 from pyomo_solpath.errors import UnsupportedError
 from pyomo_solpath.modeling.maxima import is_maximum
-from pyomo_solpath.modeling.problem import sides
+from pyomo_solpath.modeling.relations import sides
+from pyomo_solpath.modeling.rewriting import abs_as_maximum
 from pyomo_solpath.modeling.rows import Rows
 from pyomo_solpath.modeling.vector import Vector
 from pyomo_solpath.modeling.walk import Expr, brief, nodes
@@ -37,15 +38,24 @@ def write(block: Any, training: Training, budget: SizeBudget) -> list[Any]:
     for entry in problem.with_maximum:
         pairs = list(sides(entry.expr))
         pairs += [pair[::-1] for pair in pairs if entry.equality]
-        ordinary += [(entry.name, smaller - larger) for smaller, larger in pairs]
+        ordinary += [(entry.name, abs_as_maximum(smaller - larger)) for smaller, larger in pairs]
     for owner, named in ((common, ordinary), (block.declared, problem.certain)):
         if named:
             owner.certain = Rows(Vector.stack(expected(name, g) for name, g in named) <= 0)
 
     objective = problem.objective
-    if problem.objective_entries or _has_maximum(objective.expr):
+    if problem.identities:
+        block.declared.identities = Rows(Vector.of([g for _, g in problem.identities]).equals(0))
+    if (
+        problem.objective_is_estimated
+        or problem.goal is not objective.expr
+        or _has_maximum(problem.goal)
+    ):
         sign = problem.sign
-        mean = sign * expected(objective.name, sign * objective.expr)
+        stages = (
+            TrainingEvent(e, training, common, budget).stage_cost() for e in problem.priced_stages
+        )
+        mean = sign * sum(stages, expected(objective.name, sign * problem.goal))
         block.objective = pyo.Objective(expr=mean.expression(), sense=objective.sense)
         replaced.append(objective)
     return replaced

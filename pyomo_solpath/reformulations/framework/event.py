@@ -17,9 +17,10 @@ from pyomo.core.expr.visitor import ExpressionReplacementVisitor
 
 from pyomo_solpath.errors import SizeLimitError, UnsupportedError
 from pyomo_solpath.modeling.affine import NotAffine, Split, add, split
+from pyomo_solpath.modeling.events import Event
 from pyomo_solpath.modeling.maxima import is_maximum, misplaced_maximum
 from pyomo_solpath.modeling.piecewise import largest, positive_part
-from pyomo_solpath.modeling.problem import Event
+from pyomo_solpath.modeling.rewriting import counts_as_ramps
 from pyomo_solpath.modeling.rows import Rows, add_to, new_variables
 from pyomo_solpath.modeling.vector import Vector
 from pyomo_solpath.modeling.walk import (
@@ -27,12 +28,16 @@ from pyomo_solpath.modeling.walk import (
     brief,
     is_leaf,
     is_plain,
+    is_uncertain,
     nodes,
     uncertain_in,
     variables_in,
 )
+from pyomo_solpath.reformulations.framework.stages import Copies
 from pyomo_solpath.reformulations.framework.training import Training
 
+_RAMP = 0.5
+"""In typical sizes: how far before an event its count begins to rise, for a solver."""
 _MOST_PIECES = 1024
 """A sum of k maxima has 2^k pieces, so a sampled family soon becomes the smaller model."""
 
@@ -108,6 +113,21 @@ class TrainingEvent:
         self._budget = budget
         self._column_of = training.problem.column_of
         self._maxima: dict[int, Vector] = {}
+        if event.sources and not event.is_chance:
+            self._inequalities = [counts_as_ramps(g, self._ramp_width) for g in self._inequalities]
+
+    def _ramp_width(self, inside: Expr) -> float:
+        return (
+            _RAMP * self.training.evaluator(self.training.problem.event_of(self.name, inside)).size
+        )
+
+    def _copies(self) -> Copies:
+        copies = Copies(self.source, self.training, self.block, self._sample)
+        self.claim(copies.size)
+        return copies
+
+    def stage_cost(self) -> Vector:
+        return self._copies().mean_cost()
 
     def sampled(self) -> list[Vector]:
         """For each inequality, the vector of g(x, ξᵢ) over the training rows."""
@@ -136,6 +156,8 @@ class TrainingEvent:
 
     def affine(self) -> list[AffineRow]:
         """The inequalities as a(x)'ξ + b(x); a maximum gives one for each of its pieces."""
+        if self.source.stage is not None:
+            raise NotAffine(self._inequalities[0])
         self._check_maxima()
         pairs = zip(self._inequalities, self.margins)
         return [self._affine_row(piece, margin) for g, margin in pairs for piece in self._pieces(g)]
@@ -154,6 +176,11 @@ class TrainingEvent:
         return self.training.values_at(self.training.index_of[id(self.source)], solution)
 
     def sampled_without_margin(self) -> list[Vector]:
+        if self.source.stage is not None:
+            copies = self._copies()
+            violations = copies.least_violation() / self.unit
+            self.helper_constraints += copies.written
+            return [violations]
         self._check_maxima()
         sizes = (len(uncertain_in([g])) + len(variables_in([g])) + 2 for g in self._inequalities)
         self.claim(self.n * sum(sizes))
@@ -166,15 +193,18 @@ class TrainingEvent:
 
     def _pieces(self, expr: Expr) -> list[Split]:
         parts = split(expr, self._column_of)
-        choices = []
+        choices, constant = [], parts.constant
         for node, weight in parts.maxima:
+            if not is_uncertain(node, weight):
+                constant = constant + weight * self._maximum(node).expression()
+                continue
             if self._sign_of(weight) != 1:
                 raise NotAffine(node)
             pieces = [piece for arg in node.args for piece in self._pieces(arg)]
             choices.append([p.mapped(functools.partial(operator.mul, weight)) for p in pieces])
         if math.prod(map(len, choices)) > _MOST_PIECES:
             raise NotAffine(expr)
-        rest = Split(parts.constant, parts.coefficients)
+        rest = Split(constant, parts.coefficients)
         return [add([rest, *choice]) if choice else rest for choice in itertools.product(*choices)]
 
     def _sample(self, expr: Expr) -> Vector:
@@ -233,8 +263,9 @@ class TrainingEvent:
         for jump in filter(_jumps_with_the_data, nodes(expr)):
             raise UnsupportedError(
                 f"'{self.name}' holds the term {brief(jump)}, which jumps on every row and is flat "
-                "between, so no solver can follow it. Limit how often something happens with a "
-                "ChanceConstraint, or by how much with solpath.maximum."
+                "between, so no solver can follow it. Only an ExpectationConstraint takes "
+                "counts, as Expr_if(a > b, 1, 0) with weights of one sign. Or limit by how much "
+                "something happens, with solpath.maximum."
             )
         self.claim(self.n * 10 * sum(1 for _ in nodes(expr)))
         entries = uncertain_in([expr])

@@ -11,7 +11,7 @@ import numpy as np
 
 from pyomo_solpath._util import checks
 from pyomo_solpath.errors import OptionError
-from pyomo_solpath.modeling.problem import Event
+from pyomo_solpath.modeling.events import Event
 from pyomo_solpath.reformulations.framework.event import TrainingEvent
 from pyomo_solpath.reformulations.framework.parameter import ParameterRange
 from pyomo_solpath.reformulations.framework.training import Training

@@ -8,7 +8,6 @@ import numpy as np
 
 from pyomo_solpath.errors import ModelError
 from pyomo_solpath.modeling.declared import DeclaredData
-from pyomo_solpath.modeling.ordinary import Ordinary
 from pyomo_solpath.modeling.problem import Problem, samples_of, single_objective
 from pyomo_solpath.modeling.walk import Expr, brief, is_plain, nodes
 from pyomo_solpath.reformulations.framework.parameter import ParameterRange
@@ -48,7 +47,7 @@ class TransformationRecord:
         self, problem: Problem, replaced: list[Any], signs: list[tuple[Expr, int]]
     ) -> None:
         """Note what the reformulation copied or assumed, and so cannot follow."""
-        sources = [*problem.declared, *replaced]
+        sources = [*problem.declared, *problem.taken, *replaced]
         named = [n for n in nodes(*map(_content, sources)) if n.is_named_expression_type()]
         self._copied = [(component, _content(component)) for component in [*sources, *named]]
         self._signs = list(signs)
@@ -76,8 +75,7 @@ class TransformationRecord:
             same = now is content or (is_plain(now) and is_plain(content) and now == content)
             _require(same and _is_reached(component, model), f"'{component.name}'")
         replaced = [entry for entry in self.deactivated if entry is not self.objective]
-        ordinary = Ordinary(model, objective, block, replaced)
-        problem = Problem(model, self.declared, objective, ordinary)
+        problem = Problem(model, self.declared, objective, block, replaced)
         before = set(map(id, self._samples))
         for param in problem.params:
             _require(id(param.samples) in before, f"The data of '{param.name}'")

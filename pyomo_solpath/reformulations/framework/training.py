@@ -11,8 +11,9 @@ import pyomo.environ as pyo
 from pyomo.contrib.fbbt.fbbt import compute_bounds_on_expr
 
 from pyomo_solpath.errors import DataError, warn
+from pyomo_solpath.modeling.events import Event
 from pyomo_solpath.modeling.maxima import is_maximum
-from pyomo_solpath.modeling.problem import Event, Problem
+from pyomo_solpath.modeling.problem import Problem
 from pyomo_solpath.modeling.stack import AffineStack
 from pyomo_solpath.modeling.tape import Tape
 from pyomo_solpath.modeling.walk import Expr, nodes, uncertain_in, variables_in
@@ -64,7 +65,9 @@ class Training:
         ours = () if own_block is None else own_block.component_data_objects(pyo.Var)
         excluded = {id(variable) for variable in ours}
         declared = [v for event in self.events for v in event.variables]
-        others = variables_in([problem.objective.expr, *(g for _, g in problem.certain)])
+        others = variables_in(
+            [problem.goal, *(g for _, g in [*problem.certain, *problem.identities])]
+        )
         used = {id(v): v for v in [*declared, *others, *problem.ordinary.variables]}
         self.required = [variable for key, variable in used.items() if key not in excluded]
         everything = [*problem.model.model().component_data_objects(pyo.Var), *self.required]
@@ -149,17 +152,32 @@ class Training:
         return g - _BINDING * np.partition(sizes, quarter)[quarter] if len(sizes) else g
 
     def objective_at(self, solution: np.ndarray) -> float:
-        """The user's objective, averaged over the training rows if it is uncertain."""
+        """The user's objective, averaged over the training rows if it is uncertain.
+
+        A second stage is averaged over the rows on which it has a solution.
+        """
         exact = self.checks.objective.value(solution)
         if exact is not None:
             return exact
         if "objective" not in self.cache:
-            event = self.problem.event_of("objective", self.problem.objective.expr)
+            event = self.problem.event_of("objective", self.problem.goal)
             self.cache["objective"] = self.evaluator(event)
         own = self.cache["objective"]
         at = own.inequalities[0].at(solution[own.positions, None])
         g = at.values(self.data(own.columns))[:, 0]
-        return float(np.average(g, weights=self.weights))
+        total = float(np.average(g, weights=self.weights))
+        for event in self.problem.priced_stages:
+            evaluator = self.evaluators[self.index_of[id(event)]]
+            costs = event.frozen[0].formula.optimum(
+                solution[evaluator.positions], self.data(event.columns)
+            )[1]
+            weights = np.isfinite(costs) * (1.0 if self.weights is None else self.weights)
+            total += (
+                self.problem.sign * np.nan_to_num(costs) @ weights / weights.sum()
+                if weights.any()
+                else np.nan
+            )
+        return float(total)
 
     def on_rows(self, expr: Expr) -> np.ndarray:
         """An expression without free variables on each training row; once if it is certain."""

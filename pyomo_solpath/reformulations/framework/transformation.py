@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import functools
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any, TypeVar
 
 import numpy as np
@@ -14,19 +15,25 @@ from pyomo.core.base.transformation import Transformation, TransformationFactory
 from pyomo_solpath._util import checks
 from pyomo_solpath.errors import ModelError, OptionError, TooFewSamplesError
 from pyomo_solpath.modeling.declared import JointChanceConstraint
+from pyomo_solpath.modeling.events import Event
 from pyomo_solpath.modeling.problem import Problem, read_model, require_concrete, samples_of
-from pyomo_solpath.modeling.rows import add_to, square_cones
+from pyomo_solpath.modeling.rows import Rows, add_to, square_cones
+from pyomo_solpath.reformulations.framework.event import TrainingEvent
 from pyomo_solpath.reformulations.framework.family import (
     FAMILIES,
     Family,
+    ScaledFamily,
     WrittenModel,
     make_family,
 )
 from pyomo_solpath.reformulations.framework.record import TransformationRecord
+from pyomo_solpath.reformulations.framework.stages import choose_served_rows
 from pyomo_solpath.reformulations.framework.training import Training
-from pyomo_solpath.reformulations.framework.working_set import WorkingSet
+from pyomo_solpath.reformulations.framework.working_set import WorkingSet, at_the_mean
 from pyomo_solpath.reformulations.framework.writer import Settings, Writer, check_kinds
 from pyomo_solpath.sampling.design import Design
+from pyomo_solpath.sampling.samples import Samples
+from pyomo_solpath.sampling.table import SampleTable
 from pyomo_solpath.solvers.external.vendors import vendor_of
 
 F = TypeVar("F", bound=type[Family])
@@ -146,6 +153,17 @@ def apply_family(family: Family, training: Training, settings: Settings) -> Writ
         training = training.evened()
     if training.n < 2 and training.n_columns and training.weights is None:
         raise TooFewSamplesError(f"Training needs at least 2 rows, but has {training.n}.")
+    if (
+        problem.priced_stages
+        and not isinstance(family, _EveryRow)
+        and "served" not in training.cache
+    ):
+        with at_one_row(
+            training, training.means(np.arange(training.n_columns)), settings
+        ) as backend:
+            training.cache["served"] = x = backend.solve((0.0,)).values
+        if x is not None:
+            choose_served_rows(training, x)
     family.prepare_for(training)
     block = pyo.Block(concrete=True)
     block.record = TransformationRecord(family.name, family.s_range, family.leans_on_tail, training)
@@ -176,6 +194,31 @@ def applied(family: Family, training: Training, settings: Settings) -> Iterator[
         yield writer
     finally:
         remove(writer.block)
+
+
+class _EveryRow(ScaledFamily):
+    name = "mean"
+
+    def write(self, block: Any, event: TrainingEvent, s: Any) -> None:
+        for g in event.sampled():
+            add_to(block, "nominal", Rows(g <= 0))
+
+    def worst_case(
+        self, training: Training, event: Event, columns: np.ndarray, a: np.ndarray, s: float
+    ) -> np.ndarray:
+        return training.largest(columns, a)
+
+
+@contextlib.contextmanager
+def at_one_row(training: Training, row: np.ndarray, settings: Settings) -> Iterator[Any]:
+    """A solver for the model with every uncertain entry at a known value."""
+    parts = np.split(np.array([row, row]), training.table.starts[1:-1], axis=1)
+    training = training.with_samples(SampleTable(training.table.names, list(map(Samples, parts))))
+    with (
+        applied(_EveryRow(), training, replace(settings, writes_lazily=True)) as writer,
+        at_the_mean(writer),
+    ):
+        yield writer.open_as_written()
 
 
 def solver_for(writer: Writer, parameters: list[Any] | None = None) -> Any:

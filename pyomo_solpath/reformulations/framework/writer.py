@@ -14,7 +14,8 @@ import pyomo.environ as pyo
 from pyomo_solpath._util import checks, stopping
 from pyomo_solpath.errors import ModelError, OptionError, UnsupportedError
 from pyomo_solpath.modeling.affine import NotAffine
-from pyomo_solpath.modeling.problem import Event, Problem
+from pyomo_solpath.modeling.events import Event
+from pyomo_solpath.modeling.problem import Problem
 from pyomo_solpath.modeling.rows import Rows
 from pyomo_solpath.modeling.vector import Vector
 from pyomo_solpath.modeling.walk import brief
@@ -83,7 +84,7 @@ class Writer:
             elif k not in later:
                 self._write_event(k, range(len(event.inequalities)))
         replaced = deterministic.write(block, training, self._budget)
-        for entry in [*problem.declared, *replaced]:
+        for entry in [*problem.declared, *problem.taken, *replaced]:
             if entry.active:
                 block.record.deactivated.append(entry)
                 entry.deactivate()
@@ -173,6 +174,11 @@ def _explained(family: Family, event: Event) -> Iterator[None]:
             "it as it stands."
         ) from None
     except NotAffine as found:
+        if event.stage is not None:
+            raise UnsupportedError(
+                f"Method '{family.name}' cannot take the optimal policy of '{event.name}'. Use "
+                "'cvar', 'scenario' or 'discard', or policy='affine'."
+            ) from None
         raise UnsupportedError(
             f"Method '{family.name}' cannot take '{event.name}': the term {brief(found.term)} is "
             "not affine in the uncertain parameters, nor a maximum of few affine terms. "

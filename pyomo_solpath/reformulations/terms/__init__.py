@@ -3,8 +3,8 @@
 from pyomo_solpath._util.checks import is_number, one_of
 from pyomo_solpath.errors import DataError, OptionError, SolverError, UnsupportedError
 from pyomo_solpath.modeling.directions import fixed_directions
+from pyomo_solpath.modeling.events import Event
 from pyomo_solpath.modeling.piecewise import positive_part, root, step
-from pyomo_solpath.modeling.problem import Event
 from pyomo_solpath.modeling.rows import (
     Gate,
     Rows,

@@ -41,6 +41,11 @@ class BigMIndicators:
     """zᵢ = 1 excuses training row i, and at most ``allowed`` rows are excused."""
 
     def __init__(self, block: Any, event: TrainingEvent, allowed: Expr, big_m: float | None):
+        if event.source.stage is not None and big_m is None:
+            raise UnsupportedError(
+                f"No big-M can be derived for the optimal policy of '{event.name}'. Use a method "
+                "without binaries, such as 'cvar' or 'scenario'."
+            )
         self.event = event
         self.given = None if big_m is None else np.full(event.n, big_m / event.unit)
         self.rows = event.sampled_without_margin()

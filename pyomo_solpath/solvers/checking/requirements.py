@@ -15,7 +15,8 @@ from pyomo.core.expr import EqualityExpression, replace_expressions
 from pyomo_solpath._util.lazy import sparse
 from pyomo_solpath.errors import InfeasibleModelError, ModelError
 from pyomo_solpath.modeling.functions import Functions
-from pyomo_solpath.modeling.problem import Problem, sides
+from pyomo_solpath.modeling.problem import Problem
+from pyomo_solpath.modeling.relations import sides
 from pyomo_solpath.modeling.tape import ROUND_OFF, Tape, bounds_of
 
 AIM, TOLERANCE = 1e-12, 1e-9
@@ -80,10 +81,10 @@ class Requirements:
                 self.sources.append(entry)
                 pairs.append(pair)
                 is_equality.append(equal)
-        for name, g in problem.certain:
-            self.sources.append(name)
-            pairs.append((g, 0))
-            is_equality.append(False)
+        for equal, named in ((False, problem.certain), (True, problem.identities)):
+            self.sources += [name for name, _ in named]
+            pairs += [(g, 0) for _, g in named]
+            is_equality += [equal] * len(named)
         self.functions, self.is_equality = Functions.of(pairs, inputs), np.array(is_equality, bool)
         self.special_sets = [
             (entry.name, entry.level, np.array([inputs[id(v)] for v, _ in _by_weight(entry)], int))
@@ -203,9 +204,9 @@ class Objective:
     """The user's objective, with the uncertain entries at ``means``, by column."""
 
     def __init__(self, problem: Problem, inputs: dict[int, int], means: np.ndarray) -> None:
-        expr = problem.objective.expr if problem.ordinary.owns_objective else 0
+        expr = problem.goal if problem.ordinary.owns_objective else 0
         numbers = {id(xi): float(means[problem.column_of(xi)]) for xi in problem.objective_entries}
-        self._is_exact = problem.ordinary.owns_objective and not numbers
+        self._is_exact = problem.ordinary.owns_objective and not problem.objective_is_estimated
         self._tape = Tape([expr], inputs, problem.column_of) if numbers else None
         expr = replace_expressions(expr, numbers) if numbers else expr
         self._function, self.sign = Functions.of([(expr, 0)], inputs), problem.sign

@@ -45,7 +45,7 @@ class Ties:
             (inequality.formula, evaluator.positions, np.searchsorted(columns, evaluator.columns))
             for evaluator in evaluators
             for inequality in evaluator.inequalities
-            if len(evaluator.positions) and not inequality.affine
+            if len(evaluator.positions) and isinstance(inequality.formula, Tape)
         ]
         self._coefficients, self._column, self._totals = stack.functions, stack.column, stack.totals
         self._edges, self._owner, self._is_constant = stack.edges, stack.owner, stack.is_constant

@@ -1,0 +1,88 @@
+"""What a declared constraint is read as."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pyomo.environ as pyo
+
+from pyomo_solpath._util import checks
+from pyomo_solpath.modeling.policies import LinearStage
+from pyomo_solpath.modeling.tape import Tape
+from pyomo_solpath.modeling.uncertain import UncertainParamData
+from pyomo_solpath.modeling.walk import Expr, leaves
+from pyomo_solpath.sampling.evaluation import Evaluator, Inequality
+
+
+@dataclass(eq=False)
+class Event:
+    """Inequalities g ≤ 0 that hold together with a probability, or one that holds on average.
+
+    For an expectation, g = sign·(side - limit), where ``side`` holds the uncertainty and stays
+    within ``bounds`` if those are stated.
+    """
+
+    name: str
+    inequalities: list[Expr]
+    probability: float | None = None
+    limit: Expr = 0
+    sign: int = 1
+    bounds: tuple[float, float] | None = None
+    sources: list[Any] = field(default_factory=list)
+    """The declared entries that it was read from."""
+    is_cvar: bool = False
+    stage: LinearStage | None = None
+    """If set, the event is that this has a solution, and its one inequality only lists what it reads."""
+    entries: list[UncertainParamData] = field(init=False)
+    variables: list[Any] = field(init=False)
+    columns: np.ndarray = field(init=False)
+    frozen: list[Inequality] = field(init=False)
+    """The inequalities for NumPy, with the Params as they are now."""
+
+    def __post_init__(self) -> None:
+        found = leaves(*self.inequalities)
+        self.entries = [leaf for leaf in found if isinstance(leaf, UncertainParamData)]
+        self.variables = [leaf for leaf in found if leaf.is_variable_type()]
+
+    @property
+    def is_chance(self) -> bool:
+        return self.probability is not None
+
+    @functools.cached_property
+    def risk(self) -> float:
+        """The allowed probability of violation; 0 for an expectation."""
+        return 0.0 if self.probability is None else checks.complement(self.probability)
+
+    @property
+    def limit_position(self) -> float | None:
+        """Where the limit lies between the safe end of the loss's range (0) and the other (1)."""
+        if self.is_chance:
+            return self.risk
+        if self.bounds is None or not pyo.is_fixed(self.limit):
+            return None
+        low, high = self.bounds
+        limit = float(Tape([self.limit], {})(None)[0])
+        return (limit - low if self.sign > 0 else high - limit) / (high - low)
+
+    def evaluator(self, inputs: Mapping[int, int], typical: np.ndarray) -> Evaluator:
+        """``inputs`` maps the id of a variable to its position among a candidate's values."""
+        if self.stage is not None:
+            self.frozen[0].formula.measure(len(self.variables), typical)
+        return Evaluator(
+            name=self.name,
+            inequalities=self.frozen,
+            positions=np.array([inputs[id(v)] for v in self.variables], dtype=np.intp),
+            columns=self.columns,
+            risk=self.risk,
+            is_chance=self.is_chance,
+            sign=self.sign,
+            bounds=self.bounds,
+            limit_position=self.limit_position,
+            limit=Tape([self.limit], {id(v): j for j, v in enumerate(self.variables)}),
+            typical=typical,
+            is_cvar=self.is_cvar,
+        )

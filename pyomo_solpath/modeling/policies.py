@@ -1,0 +1,161 @@
+"""Reads a Recourse as what must hold, and keeps a policy that gives its variables on any rows."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from pyomo.core.expr import EqualityExpression
+from pyomo.core.util import quicksum
+
+from pyomo_solpath.errors import ModelError, UnsupportedError
+from pyomo_solpath.modeling.affine import NotAffine, Split, split, split_by
+from pyomo_solpath.modeling.maxima import is_maximum
+from pyomo_solpath.modeling.pyomo_bases import stated_bounds
+from pyomo_solpath.modeling.relations import sides, sides_of
+from pyomo_solpath.modeling.second_stage import SecondStage
+from pyomo_solpath.modeling.tape import Tape, value_of
+from pyomo_solpath.modeling.uncertain import Columns
+from pyomo_solpath.modeling.walk import Expr, brief, is_uncertain, nodes, variables_in
+
+Condition = tuple[str, Expr, bool]
+"""A name, a g, and whether g = 0 is asked for and not g ≤ 0."""
+
+
+def conditions_of(variables: Sequence[Any], constraints: Sequence[Any]) -> Iterator[Condition]:
+    for entry in constraints:
+        is_equality = isinstance(entry.expr, EqualityExpression)
+        for smaller, larger in [entry.expr.args] if is_equality else sides(entry.expr):
+            yield entry.name, smaller - larger, is_equality
+    for variable in variables:
+        for lower, upper in (stated_bounds(variable), variable.domain.bounds()):
+            for smaller, larger in sides_of((lower, variable, upper)):
+                yield f"a bound of {variable.name}", smaller - larger, False
+
+
+def identities(name: str, g: Expr, column_of: Columns, owner: str) -> list[Expr]:
+    """g = 0 holds for every ξ exactly where these are all zero."""
+    try:
+        parts = split(g, column_of)
+        if parts.maxima:
+            raise NotAffine(parts.maxima[0][0])
+    except NotAffine as found:
+        raise UnsupportedError(
+            f"Under the affine policy of '{owner}', the equality '{name}' is not affine in the "
+            f"data, because of {brief(found.term)}. Use policy='optimal', or make it an inequality."
+        ) from None
+    for column, a in parts.coefficients.items():
+        if all(v.fixed for v in variables_in([a])) and value_of(a):
+            raise ModelError(
+                f"The equality '{name}' varies with '{column_of.entry(column).name}', on which "
+                f"none of its variables may depend. Add that to depends_on of '{owner}'."
+            )
+    each = [*parts.coefficients.values(), parts.constant]
+    return [a for a in each if a is parts.constant or not all(v.fixed for v in variables_in([a]))]
+
+
+@dataclass(eq=False)
+class LinearStage:
+    """An optimal second stage in Pyomo's terms: each g, and the cost, as linear in its variables."""
+
+    variables: list[Any]
+    rows: list[Split]
+    is_equality: list[bool]
+    cost: dict[int, Expr]
+
+    @staticmethod
+    def read(
+        owner: str, variables: list[Any], conditions: list[Condition], cost: Expr
+    ) -> tuple[LinearStage, Expr]:
+        """With what is left of the cost, which is to be minimised."""
+        places = {id(variable): j for j, variable in enumerate(variables)}
+
+        def linear(name: str, g: Expr, is_cost: bool = False) -> Split:
+            try:
+                parts = split_by(g, places)
+                for a in parts.coefficients.values():
+                    if not all(variable.fixed for variable in variables_in([a])):
+                        raise NotAffine(a)
+                for node in () if is_cost else filter(is_maximum, nodes(parts.constant)):
+                    if variables_in([node]):
+                        raise NotAffine(node)
+            except NotAffine as found:
+                raise UnsupportedError(
+                    f"The optimal policy of '{owner}' needs a linear second stage, but {name} has "
+                    f"the term {brief(found.term)} in or on its variables. Model it with further "
+                    "recourse variables and linear constraints, or use policy='affine'."
+                ) from None
+            return parts
+
+        rows = [linear(name if " " in name else f"'{name}'", g) for name, g, _ in conditions]
+        goal = linear("the objective", cost, is_cost=True)
+        stage = LinearStage(
+            variables, rows, [equal for _, _, equal in conditions], goal.coefficients
+        )
+        return stage, goal.constant
+
+    @property
+    def expressions(self) -> list[Expr]:
+        """The entries of W, then r, then q."""
+        entries = [a for row in self.rows for a in row.coefficients.values()]
+        costs = [self.cost.get(j, 0.0) for j in range(len(self.variables))]
+        return [*entries, *(row.constant for row in self.rows), *costs]
+
+    def frozen(
+        self, inputs: Mapping[int, int], among: np.ndarray, column_of: Columns, bounds: np.ndarray
+    ) -> SecondStage:
+        pairs = [(i, j) for i, row in enumerate(self.rows) for j in row.coefficients]
+        parts = self.expressions
+        tape = Tape(parts, inputs, lambda xi: int(np.searchsorted(among, column_of(xi))))
+        rows, columns = np.array(pairs, dtype=np.intp).reshape(-1, 2).T
+        is_fixed = not is_uncertain(*parts[: len(pairs)], *self.cost.values())
+        is_integer = np.array([not variable.is_continuous() for variable in self.variables])
+        return SecondStage(
+            tape, (rows, columns), np.array(self.is_equality, bool), is_integer, bounds, is_fixed
+        )
+
+
+def certain_bounds(variables: Sequence[Any], read: Any) -> np.ndarray:
+    """Lower and upper; infinite where a bound is uncertain. ``read`` puts the uncertainty in."""
+
+    def end(bound: Expr, far: float) -> float:
+        return far if bound is None or is_uncertain(read(bound)) else value_of(bound)
+
+    ends = [
+        (end(low, -math.inf), end(high, math.inf))
+        for v in variables
+        for low, high in (stated_bounds(v), v.domain.bounds())
+    ]
+    lower, upper = np.array(ends).reshape(-1, 2, 2).T
+    return np.array([lower.max(axis=0), upper.min(axis=0)])
+
+
+def affine_function(constant: Any, pairs: list[tuple[Any, Any]]) -> Expr:
+    return quicksum([constant, *(entry * slope for entry, slope in pairs)])
+
+
+@dataclass(eq=False)
+class Policy:
+    """Gives recourse variables from a solution and rows of all columns. It pickles without the model."""
+
+    names: list[str]
+    places: np.ndarray
+    """Of those variables in a solution."""
+    positions: np.ndarray
+    columns: np.ndarray
+    """What it reads of a solution, and of a row. For an affine policy, one of each for a coefficient,
+    with -1 for a constant."""
+    owners: np.ndarray | None = None
+    stage: SecondStage | None = None
+
+    def values(self, solution: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        """Rows × variables."""
+        if self.stage is not None:
+            return self.stage.optimum(solution[self.positions], rows[:, self.columns])[0]
+        matrix = np.zeros((rows.shape[1] + 1, len(self.names)))
+        # A coefficient that nothing constrains has no value.
+        matrix[self.columns, self.owners] = np.nan_to_num(solution[self.positions])
+        return rows @ matrix[:-1] + matrix[-1]

@@ -1,0 +1,214 @@
+"""An optimal second stage, solved for each row: min q'y subject to Wy + r ≤ 0, or = 0."""
+
+from __future__ import annotations
+
+import functools
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from pyomo_solpath._util import executors
+from pyomo_solpath._util.lazy import highspy, sparse
+from pyomo_solpath.errors import SolverError
+from pyomo_solpath.modeling.tape import Tape
+
+TOLERANCE = 1e-7
+"""A row counts as feasible up to this violation, as a share of the typical spread of r."""
+MOST_SLACK, _HOPELESS = 10.0, 1e3
+"""The least violation that is sought, and that of a row whose equalities have no solution."""
+_MOST_BUNCHED, _MISSES = 300, 10
+"""A basis is tried on other rows up to this many variables, and until this many have settled none."""
+_JOB_ROWS = 100
+
+
+@dataclass(eq=False)
+class SecondStage:
+    """``tape`` gives the entries of W at ``pattern``, then r, then q. Bounds are rows of W.
+
+    As the formula of an Inequality, it gives the least t for which some y has Wy + r ≤ t·sizes.
+    """
+
+    tape: Tape
+    pattern: tuple[np.ndarray, np.ndarray]
+    is_equality: np.ndarray
+    is_integer: np.ndarray
+    bounds: np.ndarray
+    is_fixed: bool
+    """Whether W and q are the same on every row."""
+    unit: float = 0.0
+    sizes: np.ndarray = field(default_factory=lambda: np.empty(0))
+
+    def measure(self, n_inputs: int, typical: np.ndarray) -> None:
+        """Sets the scale of y and of each constraint, from a few rows, unless that is done."""
+        if self.unit:
+            return
+        entries, offsets, _ = self._data(1 + np.sin(np.arange(n_inputs)) / 2, typical)
+        largest = np.zeros(len(self.is_equality))
+        np.fmax.at(largest, self.pattern[0], np.abs(entries).mean(axis=0))
+        largest[~((largest > 0) & (largest < np.inf))] = 1.0
+        spreads = np.nan_to_num(np.abs(offsets - offsets[:1]), posinf=0.0).mean(axis=0) / largest
+        self.unit = float(np.median(spreads[spreads > 0])) if spreads.any() else 1.0
+        self.sizes = largest * self.unit
+
+    def __len__(self) -> int:
+        return len(self.tape)
+
+    def __call__(self, x: np.ndarray, xi: np.ndarray) -> list[np.ndarray]:
+        """For the candidates in the columns of x, and ξ as columns × rows × 1."""
+        rows = xi.reshape(len(xi), -1).T
+        return [self._solve(list(x.T), rows, is_elastic=True)[:, :, -1].T]
+
+    def with_round_off(self, x: np.ndarray, xi: np.ndarray) -> tuple[list[Any], list[Any]]:
+        return self(x, xi), [TOLERANCE]
+
+    def undefined_whatever_x(self, n_inputs: int, xi: np.ndarray) -> np.ndarray:
+        return self.tape.undefined_whatever_x(n_inputs, xi)
+
+    def optimum(self, x: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Rows × variables, and each row's cost; NaN where there is no feasible y."""
+        y = np.clip(
+            self._solve([x], rows, is_elastic=False)[0, :, :-1] * self._scales, *self.bounds
+        )
+        y = np.where(self.is_integer, np.rint(y), y) + 0.0
+        return y, (y * self._data(x, rows)[2]).sum(axis=1)
+
+    @property
+    def is_quick(self) -> bool:
+        return self.is_fixed and not self.is_integer.any() and len(self.is_integer) <= _MOST_BUNCHED
+
+    @property
+    def _scales(self) -> np.ndarray:
+        return np.where(self.is_integer, 1.0, self.unit)
+
+    def _data(self, x: np.ndarray, rows: np.ndarray) -> list[np.ndarray]:
+        table = np.empty(
+            (len(rows), len(self.pattern[0]) + len(self.is_equality) + len(self.is_integer))
+        )
+        for column, values in zip(table.T, self.tape(x, rows.T)):
+            column[:] = values
+        return np.split(table, np.cumsum([len(self.pattern[0]), len(self.is_equality)]), axis=1)
+
+    def _solve(self, points: list[np.ndarray], rows: np.ndarray, is_elastic: bool) -> np.ndarray:
+        """Points × rows × (y, t), in scaled units."""
+        distinct, places = rows, np.arange(len(rows))
+        if not self.is_quick:
+            distinct, places = np.unique(rows, axis=0, return_inverse=True)
+        step = max(len(distinct), 1) if self.is_quick else _JOB_ROWS
+        jobs = [(k, start) for k in range(len(points)) for start in range(0, len(distinct), step)]
+        found = np.empty((len(points), len(distinct), len(self.is_integer) + 1))
+
+        def collect(job: tuple[int, int], solutions: Any) -> None:
+            if isinstance(solutions, executors.Lost):
+                raise SolverError(
+                    f"A worker was lost while solving the second stage ({solutions.reason})."
+                )
+            found[job[0], job[1] : job[1] + step] = solutions
+
+        work = functools.partial(self._job, points, distinct, step, is_elastic)
+        executors.run_as_asked(work, jobs, collect, "solpath.recourse", is_brief=self.is_quick)
+        return found[:, np.ravel(places)]
+
+    def _job(
+        self, points: list, rows: np.ndarray, step: int, is_elastic: bool, job: tuple[int, int]
+    ) -> np.ndarray:
+        entries, offsets, costs = self._data(points[job[0]], rows[job[1] : job[1] + step])
+        entries = entries * self._scales[self.pattern[1]] / self.sizes[self.pattern[0]]
+        costs = np.column_stack(
+            [costs * self._scales * (not is_elastic), np.full(len(costs), float(is_elastic))]
+        )
+        largest = np.abs(costs).max(axis=1, keepdims=True)
+        return _Program(self, is_elastic).solve_all(
+            entries, -offsets / self.sizes, costs / np.where(largest > 0, largest, 1.0)
+        )
+
+
+class _Program:
+    """One HiGHS model over (y, t), whose numbers change from row to row."""
+
+    def __init__(self, stage: SecondStage, is_elastic: bool) -> None:
+        self.stage, self.is_elastic = stage, is_elastic
+        self.m, self.n = len(stage.is_equality), len(stage.is_integer)
+        self.highs = highs = highspy.Highs()
+        options = {
+            "output_flag": False,
+            "mip_rel_gap": 1e-7,
+            "mip_heuristic_run_feasibility_jump": False,
+        }
+        # The cost is sought a little more leniently, so that it exists wherever a row is feasible.
+        tolerance = TOLERANCE / 100 if is_elastic else 2 * TOLERANCE
+        options |= dict.fromkeys(
+            ("primal_feasibility_tolerance", "mip_feasibility_tolerance"), tolerance
+        )
+        for name, setting in options.items():
+            highs.setOptionValue(name, setting)
+        self.floor = -MOST_SLACK if is_elastic else 0.0
+        lower, upper = np.full((2, self.n + 1), [[-np.inf], [np.inf]])
+        # Integers keep their bounds, which branching needs.
+        lower[:-1], upper[:-1] = np.where(stage.is_integer, stage.bounds, [lower[:-1], upper[:-1]])
+        lower[-1], upper[-1] = self.floor, np.inf if is_elastic else 0.0
+        highs.addVars(self.n + 1, lower, upper)
+        self.columns = np.arange(self.n + 1, dtype=np.int32)
+        if stage.is_integer.any():
+            highs.changeColsIntegrality(
+                self.n, self.columns[:-1], stage.is_integer.astype(np.uint8)
+            )
+
+    def solve_all(self, entries: np.ndarray, limits: np.ndarray, costs: np.ndarray) -> np.ndarray:
+        found = np.full((len(limits), self.n + 1), np.nan)
+        is_open = np.isfinite(np.hstack([entries, limits, costs])).all(axis=1)
+        misses = 0 if self.stage.is_quick else _MISSES
+        for i in range(len(limits)):
+            if is_open[i]:
+                found[i], is_open[i] = self._solve(entries[i], limits[i], costs[i]), False
+                if misses < _MISSES and self.highs.getModelStatus().name == "kOptimal":
+                    rest = np.flatnonzero(is_open)
+                    fits, solutions = self._with_this_basis(limits[rest])
+                    found[rest[fits]], is_open[rest[fits]] = solutions[fits], False
+                    misses = 0 if fits.any() else misses + 1
+        return found
+
+    def _solve(self, entries: np.ndarray, limits: np.ndarray, costs: np.ndarray) -> np.ndarray:
+        highs, stage, rows = self.highs, self.stage, np.arange(self.m, dtype=np.int32)
+        lower = np.where(stage.is_equality, limits, -np.inf)
+        if not highs.getNumRow() or not stage.is_fixed:
+            highs.deleteRows(highs.getNumRow(), rows)
+            y = sparse.csr_array((entries, stage.pattern), shape=(self.m, self.n))
+            self.matrix = matrix = sparse.hstack(
+                [y, sparse.csr_array(stage.is_equality[:, None] - 1.0)], format="csr"
+            )
+            data = (
+                matrix.nnz,
+                matrix.indptr[:-1].astype(np.int32),
+                matrix.indices.astype(np.int32),
+                matrix.data,
+            )
+            highs.changeColsCost(self.n + 1, self.columns, costs)
+            if highs.addRows(self.m, lower, limits, *data).name == "kError":
+                return np.full(self.n + 1, np.nan)
+        elif highs.changeRowsBounds(self.m, rows, lower, limits).name == "kError":
+            highs.clearSolver()
+            return np.full(self.n + 1, np.nan)
+        highs.run()
+        status = highs.getModelStatus().name
+        if status == "kOptimal":
+            return np.array(highs.getSolution().col_value)
+        return np.append(np.full(self.n, np.nan), _HOPELESS if status == "kInfeasible" else np.nan)
+
+    def _with_this_basis(self, limits: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """With W and q the same, a basis is optimal on every row on which it is feasible."""
+        basis, matrix = self.highs.getBasis(), self.matrix.toarray()
+        is_basic, is_slack = (
+            np.array([s.name == "kBasic" for s in part])
+            for part in (basis.col_status, basis.row_status)
+        )
+        z = np.tile(np.where(is_basic, 0.0, self.highs.getSolution().col_value), (len(limits), 1))
+        try:
+            rest = (limits - z @ matrix.T)[:, ~is_slack]
+            z[:, is_basic] = np.linalg.solve(matrix[~is_slack][:, is_basic], rest.T).T
+        except np.linalg.LinAlgError:
+            return np.zeros(len(limits), dtype=bool), z
+        residuals = z @ matrix.T - limits
+        residuals = np.where(self.stage.is_equality, np.abs(residuals), residuals)
+        fits = (residuals <= TOLERANCE / 100).all(axis=1) & (z[:, -1] >= self.floor)
+        return fits & (self.is_elastic | (z[:, -1] <= TOLERANCE / 100)), z
