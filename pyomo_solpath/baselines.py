@@ -20,7 +20,8 @@ from pyomo_solpath._util.progress import Progress
 from pyomo_solpath.certify.pipeline import make_criterion
 from pyomo_solpath.certify.splitting import RowOptions, split_rows
 from pyomo_solpath.errors import UnsupportedError, warn
-from pyomo_solpath.modeling.problem import Problem, samples_of
+from pyomo_solpath.modeling.all_rows import samples_of
+from pyomo_solpath.modeling.problem import Problem
 from pyomo_solpath.path.candidates import Candidate
 from pyomo_solpath.path.driver import Driver, driving
 from pyomo_solpath.reformulations.framework.family import make_family

@@ -10,6 +10,8 @@ EXAMPLES = {
     "solar_storage.py": ["Certified", "kWh of storage", "exact guarantee"],
     "stock_levels.py": ["Certified", "asymptotic", "bread"],
     "production_planning.py": ["Certified", "mixed-integer linear", "batches"],
+    "farmer.py": ["108,390", "170 of wheat, 80 of corn, 250 of beets", "Certified"],
+    "inventory.py": ["Certified", "objective 37", "fresh years"],
     "dispatch.py": ["Certified", "of the error"],
     "power_flow.py": ["Certified", "with room to spare", "of the error"],
     "process_design.py": ["Certified", "locally optimal", "m3"],
@@ -18,6 +20,7 @@ EXAMPLES = {
     "compare_solvers.py --replications 2": ["The solvers agree", "pounce"],
     "paper/tables.py --replications 1 --workers 1": ["### fast, d = 50", "*-8.92*", "exact"],
     "benchmarks/dependence.py --replications 1 --models shortfall": ["AR(0.9)", "groups"],
+    "benchmarks/many_constraints.py --replications 1 --only grid": ["lulls"],
     "benchmarks/conservatism.py --replications 1": ["50, 500 | correlated", "ellipsoid"],
 }
 

@@ -51,6 +51,24 @@ def shortfall(bounds: tuple[float, float] | None, data: np.ndarray) -> pyo.Concr
     return m
 
 
+def two_stages(policy: str, data: np.ndarray) -> pyo.ConcreteModel:
+    """Two plants serve four towns, and pay more for the far ones."""
+    m = pyo.ConcreteModel()
+    m.need = pyo.Param(range(D), initialize=4, mutable=True)
+    m.capacity, m.ship = (
+        pyo.Var(range(2), bounds=(0, None)),
+        pyo.Var(range(2), range(D), bounds=(0, None)),
+    )
+    m.serves = pyo.Constraint(range(D), rule=lambda m, j: sum(m.ship[:, j]) == m.need[j])
+    m.limit = pyo.Constraint(range(2), rule=lambda m, i: sum(m.ship[i, :]) <= m.capacity[i])
+    m.cost = pyo.Objective(
+        expr=sum(m.capacity.values()) + sum((i + j) % 2 / 9 * m.ship[i, j] for i, j in m.ship)
+    )
+    m.demand = solpath.UncertainParam(replaces=m.need, data=3 + data)
+    m.later = solpath.Recourse(m.ship, probability=0.9, policy=policy)
+    return m
+
+
 class Cell(NamedTuple):
     model: str
     data: str
@@ -95,6 +113,11 @@ CELLS = [
         Cell("shortfall", "lognormal", n, functools.partial(shortfall, None))
         for n in (200, 500, 2000)
     ),
+    *(
+        Cell(f"{policy} recourse, p = 0.9", data, 200, functools.partial(two_stages, policy))
+        for policy in ("affine", "optimal")
+        for data in ("normal", "skewed")
+    ),
 ]
 
 
@@ -120,11 +143,13 @@ def measure(cell: Cell, replications: int, **options: object) -> dict:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--replications", type=int, default=1000)
-    replications = parser.parse_args().replications
+    parser.add_argument("--only", default="", help="the cells whose model has this in its name")
+    arguments = parser.parse_args()
+    replications = arguments.replications
     print("| Model | Data | Rows | Method | Certified, infeasible (95% interval) | Uncertified |")
     print("|---|---|--:|---|--:|--:|")
     suspect = []
-    for cell in CELLS:
+    for cell in (cell for cell in CELLS if arguments.only in cell.model):
         row = measure(cell, replications)
         wrong, low, high = (100 * row[f"wrongly_certified{end}"] for end in ("", "_low", "_high"))
         print(

@@ -18,7 +18,7 @@ import pyomo_solpath as solpath
 
 sys.path.insert(0, str(pathlib.Path(__file__).parent.parent))
 from planning_models import Commitment, Knapsack, inventory, inventory_demand
-from power_flow import PROBABILITY, Grid
+from power_flow import FARMS, PROBABILITY, Grid
 
 QUANTILE, ROWS = stats.norm.ppf(PROBABILITY), 4000
 
@@ -106,6 +106,49 @@ def knapsack(runs: int) -> None:
     show("knapsack", ours, "Pyomo, SCIP", theirs, f"value {objective / best - 1:+.2%}")
 
 
+def deterministic_grid(grid: Grid) -> pyo.ConcreteModel:
+    m = pyo.ConcreteModel()
+    m.wind = pyo.Param(range(FARMS), initialize=0, mutable=True)
+    m.output = pyo.Var(range(len(grid.most)), bounds=lambda m, g: (grid.least[g], grid.most[g]))
+    m.angle = pyo.Var(range(grid.n))
+    m.angle[0].fix(0)
+    flows = [
+        float(b) * (m.angle[i] - m.angle[j])
+        for b, i, j in zip(grid.susceptance, grid.start.tolist(), grid.end.tolist())
+    ]
+
+    @m.Constraint(range(grid.n))
+    def balance(m, bus):
+        at_bus = (
+            np.flatnonzero(own == bus).tolist()
+            for own in (grid.unit_bus, grid.farm_bus, grid.end, grid.start)
+        )
+        sources = (m.output, m.wind, flows, flows)
+        made, wind, arriving, leaving = (sum(s[k] for k in own) for s, own in zip(sources, at_bus))
+        return made + wind + arriving - leaving == float(grid.net_load[bus])
+
+    rated = np.flatnonzero(grid.rating > 0).tolist()
+    m.limit = pyo.Constraint(rated, rule=lambda m, k: (-grid.rating[k], flows[k], grid.rating[k]))
+    m.cost = pyo.Objective(expr=sum(float(c) * p for c, p in zip(grid.linear, m.output.values())))
+    return m
+
+
+def added_lines(runs: int) -> None:
+    grid = Grid("case118_ieee")
+    by_hand, m = grid.build(grid.errors(ROWS)), deterministic_grid(grid)
+    limits = [e.relation for own in (by_hand.line_limit, by_hand.unit_limit) for e in own.values()]
+    by_hand.line_limit.deactivate()
+    by_hand.unit_limit.deactivate()
+    by_hand.joint = solpath.JointChanceConstraint(
+        range(len(limits)), rule=lambda m, k: limits[k], probability=PROBABILITY
+    )
+    m.error = solpath.UncertainParam(replaces=m.wind, data=grid.errors(ROWS))
+    m.later = solpath.Recourse(m.output, m.angle, probability=PROBABILITY)
+    for label, model in (("written by hand", by_hand), ("with two added lines", m)):
+        seconds, cost = certified(model, runs)
+        print(f"- 118 buses jointly, {label}: {seconds:.1f} s, for a cost of {cost:,.1f}.")
+
+
 def affine_policy(runs: int) -> None:
     seconds, cost = certified(inventory(inventory_demand(2000)), runs)
     print(f"- The inventory's affine policy: {seconds:.1f} s, for a cost bound of {cost:,.0f}.")
@@ -148,7 +191,7 @@ def growth(runs: int) -> None:
         print(f"- {name}, {work}: {seconds:.2f} s, and {megabytes:.0f} MB more.", flush=True)
 
 
-PARTS = {p.__name__: p for p in (grids, commitment, knapsack, affine_policy, growth)}
+PARTS = {p.__name__: p for p in (grids, commitment, knapsack, affine_policy, added_lines, growth)}
 
 
 def main() -> None:

@@ -13,13 +13,9 @@ from pyomo_solpath.certify.holdout import HoldoutValidation
 from pyomo_solpath.certify.pipeline import add_notes, make_criterion
 from pyomo_solpath.certify.splitting import for_given_rows
 from pyomo_solpath.errors import ModelError, NotCertifiedError
-from pyomo_solpath.modeling.problem import (
-    Problem,
-    read_model,
-    require_concrete,
-    rows_to_draw,
-    samples_of,
-)
+from pyomo_solpath.modeling.all_rows import rows_to_draw, samples_of
+from pyomo_solpath.modeling.model import require_concrete
+from pyomo_solpath.modeling.problem import Problem, read_model
 from pyomo_solpath.path import provenance
 from pyomo_solpath.path.candidates import PRESENT_VALUES, Candidate, Context, Path, VariableIndex
 from pyomo_solpath.path.fingerprint import fingerprint

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import ast
 import contextlib
+import importlib
 import inspect
 import time
 from typing import TYPE_CHECKING, Any
@@ -12,7 +14,7 @@ from pyomo.opt import Solution, SolverFactory, SolverResults, SolverStatus, Term
 
 from pyomo_solpath._util import checks
 from pyomo_solpath.errors import InfeasiblePathError
-from pyomo_solpath.modeling.problem import require_concrete, values_restored
+from pyomo_solpath.modeling.model import require_concrete, single_objective, values_restored
 from pyomo_solpath.modeling.pyomo_bases import key_by_name
 from pyomo_solpath.solvers.outcome import Status
 
@@ -26,6 +28,14 @@ _CONDITIONS = {
     Status.INTERPOLATED: TerminationCondition.feasible,
     Status.TIME_LIMIT: TerminationCondition.feasible,
 }
+_ONLY_FOR_FILES = (
+    "solver_io",
+    "report_timing",
+    "keepfiles",
+    "symbolic_solver_labels",
+    "file_determinism",
+)
+"""What the ``pyomo solve`` command passes to every solver."""
 
 
 @SolverFactory.register("solpath", doc="Certify data-driven constraints on held-out samples.")
@@ -50,6 +60,25 @@ class SolpathSolver:
     def warm_start_capable(self) -> bool:
         return False
 
+    def config_block(self, init: bool = False) -> Any:
+        """The options of the ``pyomo solve`` command."""
+        return importlib.import_module("pyomo.scripting.solve_config").default_config_block(
+            self, init
+        )[0]
+
+    def set_options(self, options: Any) -> None:
+        """From a dict, or from text such as ``"method=cvar confidence=0.99"``."""
+        pairs = (
+            (part.partition("=")[::2] for part in options.split())
+            if isinstance(options, str)
+            else options.items()
+        )
+        for name, setting in pairs:
+            with contextlib.suppress(ValueError, SyntaxError):
+                setting = ast.literal_eval(setting)
+            if name != "timelimit":  # The command passes that to solve as well.
+                self.options[name] = setting
+
     def __enter__(self) -> SolpathSolver:
         return self
 
@@ -69,6 +98,9 @@ class SolpathSolver:
         from pyomo_solpath.certify.solve import solve  # not at import, which stays quick
 
         arguments = {**self.options, **checks.options(options, "options"), **keywords}
+        is_command = "solver_io" in arguments and "report_timing" in arguments
+        for name in _ONLY_FOR_FILES if is_command else ():
+            arguments.pop(name, None)
         for name in arguments:
             checks.one_of(name, list(inspect.signature(solve).parameters)[1:], "option")
         if timelimit is not None:
@@ -78,11 +110,16 @@ class SolpathSolver:
         require_concrete(model)
         with contextlib.nullcontext() if load_solutions else values_restored(model):
             result = solve(model, **arguments)
-        if tee:
+        if tee or is_command:
             print(result)
         results = _as_pyomo_results(result)
         if not load_solutions and result.candidate is not None:
             _attach_solution(results, model, result.candidate)
+        elif is_command and result.candidate is not None:
+            # The command writes out what the model has loaded, and evaluates its objective.
+            _attach_solution(results, model, result.candidate)
+            model.solutions.load_from(results)
+            single_objective(model).expr = result.objective
         results.problem.name = model.name
         results.solver.wallclock_time = time.perf_counter() - start
         return results

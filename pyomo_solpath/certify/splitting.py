@@ -12,8 +12,9 @@ import numpy as np
 from pyomo_solpath._util import checks
 from pyomo_solpath.certify.holdout_size import FEWEST_TRAINING_ROWS, best_size
 from pyomo_solpath.errors import OptionError, SeriesTooShort, TooFewSamplesError
+from pyomo_solpath.modeling.all_rows import rows_to_draw, samples_of
 from pyomo_solpath.modeling.directions import count_quantiles
-from pyomo_solpath.modeling.problem import Problem, rows_to_draw, samples_of
+from pyomo_solpath.modeling.problem import Problem
 from pyomo_solpath.reformulations.framework.training import Training
 from pyomo_solpath.sampling import serial
 from pyomo_solpath.sampling.design import AUTO, GROUPS, SERIAL, STRONG_DRIFT, WEIGHTS, Design

@@ -69,7 +69,7 @@ def split(expr: Expr, column_of: Callable[[UncertainParamData], int]) -> Split:
 
 
 def split_by(expr: Expr, places: Mapping[int, int]) -> Split:
-    """As ``split``, in the variables that have a place, by their ids, instead of the uncertain entries."""
+    """As ``split``, but in the variables that have a place, by their ids."""
 
     def leaf(node: Expr) -> Any:
         return Split(0, {places[id(node)]: 1}) if id(node) in places else node

@@ -147,8 +147,8 @@ class Declared(GuardedConstraint):
             for source in sources or [of]:
                 if not isinstance(source, ConstraintData) or isinstance(source, DeclaredData):
                     raise ModelError(
-                        f"{self.kind} '{self.name}' takes ordinary Constraints with entries as of=, "
-                        f"not {str(source)!r}."
+                        f"{self.kind} '{self.name}' takes ordinary Constraints with entries as "
+                        f"of=, not {str(source)!r}."
                     )
             keys = [
                 source.index()
@@ -161,7 +161,7 @@ class Declared(GuardedConstraint):
                 self[key] = source.expr
 
     def relation_of(self, entry: Any, switched_off: Container[int] = ()) -> Any:
-        """As it stands now. None for one of several taken constraints that the user has switched off."""
+        """As it stands now. None for one of several taken constraints that is switched off."""
         source = self.taken.get(entry.index())
         if source is None:
             return entry.relation
@@ -267,8 +267,8 @@ class ExpectationConstraint(Declared):
 class CVaRConstraint(ExpectationConstraint):
     """The mean of the worst 1 − ``level`` share of (left side − right side) is at most 0.
 
-    A variable as the limit minimises CVaR. ``level`` and ``bounds`` are given as ``probability`` and
-    ``bounds`` are elsewhere. It adds a Var ``<name>_threshold``, which ends near the value at risk.
+    A variable as the limit minimises CVaR. ``level`` takes the forms of a ``probability``, and
+    ``bounds`` is as for an expectation. It adds a Var ``<name>_threshold`` for its own use.
     """
 
     kind = "CVaRConstraint"

@@ -36,7 +36,7 @@ class Event:
     """The declared entries that it was read from."""
     is_cvar: bool = False
     stage: LinearStage | None = None
-    """If set, the event is that this has a solution, and its one inequality only lists what it reads."""
+    """If set, the event is that this has a solution. The one inequality only lists its inputs."""
     entries: list[UncertainParamData] = field(init=False)
     variables: list[Any] = field(init=False)
     columns: np.ndarray = field(init=False)

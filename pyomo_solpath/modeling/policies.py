@@ -45,7 +45,7 @@ def identities(name: str, g: Expr, column_of: Columns, owner: str) -> list[Expr]
     except NotAffine as found:
         raise UnsupportedError(
             f"Under the affine policy of '{owner}', the equality '{name}' is not affine in the "
-            f"data, because of {brief(found.term)}. Use policy='optimal', or make it an inequality."
+            f"data, because of {brief(found.term)}. Use policy='optimal', or an inequality."
         ) from None
     for column, a in parts.coefficients.items():
         if all(v.fixed for v in variables_in([a])) and value_of(a):
@@ -59,7 +59,7 @@ def identities(name: str, g: Expr, column_of: Columns, owner: str) -> list[Expr]
 
 @dataclass(eq=False)
 class LinearStage:
-    """An optimal second stage in Pyomo's terms: each g, and the cost, as linear in its variables."""
+    """An optimal second stage in Pyomo's terms: each g and the cost, linear in its variables."""
 
     variables: list[Any]
     rows: list[Split]
@@ -139,15 +139,15 @@ def affine_function(constant: Any, pairs: list[tuple[Any, Any]]) -> Expr:
 
 @dataclass(eq=False)
 class Policy:
-    """Gives recourse variables from a solution and rows of all columns. It pickles without the model."""
+    """Gives recourse variables from a solution and whole rows. It pickles without the model."""
 
     names: list[str]
     places: np.ndarray
     """Of those variables in a solution."""
     positions: np.ndarray
     columns: np.ndarray
-    """What it reads of a solution, and of a row. For an affine policy, one of each for a coefficient,
-    with -1 for a constant."""
+    """What it reads of a solution, and of a row. For an affine policy, one of each for a
+    coefficient, with -1 for a constant."""
     owners: np.ndarray | None = None
     stage: SecondStage | None = None
 

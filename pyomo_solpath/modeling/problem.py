@@ -2,21 +2,16 @@
 
 from __future__ import annotations
 
-import contextlib
-import math
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
 import pyomo.environ as pyo
-from pyomo.core.base.block import BlockData
-from pyomo.core.base.component import ActiveComponent
 from pyomo.core.expr import EqualityExpression
 from pyomo.core.util import quicksum
 
 from pyomo_solpath._util import checks, stopping
-from pyomo_solpath._util.lazy import special
-from pyomo_solpath.errors import ModelError, OptionError, UnsupportedError
+from pyomo_solpath.errors import ModelError, UnsupportedError
 from pyomo_solpath.modeling.declared import (
     CVaRConstraint,
     DeclaredData,
@@ -26,6 +21,7 @@ from pyomo_solpath.modeling.declared import (
 from pyomo_solpath.modeling.events import Event
 from pyomo_solpath.modeling.freezing import freeze
 from pyomo_solpath.modeling.maxima import maximum
+from pyomo_solpath.modeling.model import sign_of, single_objective
 from pyomo_solpath.modeling.ordinary import Ordinary
 from pyomo_solpath.modeling.policies import (
     LinearStage,
@@ -35,28 +31,21 @@ from pyomo_solpath.modeling.policies import (
     conditions_of,
     identities,
 )
-from pyomo_solpath.modeling.pyomo_bases import KERNEL_REFUSAL
 from pyomo_solpath.modeling.recourse import AFFINE, OPTIMAL, Recourse
 from pyomo_solpath.modeling.relations import sides_of
 from pyomo_solpath.modeling.rewriting import Substitution, abs_as_maximum, stand_ins
 from pyomo_solpath.modeling.uncertain import Columns, UncertainParam
 from pyomo_solpath.modeling.walk import Expr, is_uncertain, leaves, uncertain_in, variables_in
 from pyomo_solpath.sampling.evaluation import Inequality
-from pyomo_solpath.sampling.samples import Samples
-from pyomo_solpath.sampling.table import SampleTable
-
-_UNDERSTOOD = {pyo.Block, pyo.Constraint, pyo.Objective, pyo.Suffix, pyo.SOSConstraint}
-_FEWEST_DRAWN, _DRAWN_PER_COLUMN = 5000, 10
-"""The first puts a typical shortfall within a tenth of its limit. The second is for training."""
 
 
 class Problem:
     """A model, read as events and an ordinary part.
 
     ``certain`` holds the declared inequalities without uncertainty, and ``identities`` what must be
-    zero for an affine policy to meet its equalities. ``with_maximum`` holds the ordinary constraints
-    that use ``maximum``, and ``taken`` those that a declared one stands for. ``goal`` is the
-    objective as it is read, without the cost of an optimal second stage.
+    zero for an affine policy to meet its equalities. ``with_maximum`` holds the ordinary
+    constraints that use ``maximum``, and ``taken`` those that a declared one stands for. ``goal``
+    is the objective as it is read, without the cost of an optimal second stage.
 
     In a transformed model, ``block`` is the reformulation and ``replaced`` what that switched off.
     """
@@ -128,8 +117,8 @@ class Problem:
             for variable in owner.variables:
                 if later.setdefault(id(variable), owner) is not owner:
                     raise ModelError(
-                        f"Var '{variable.name}' is in both Recourse '{later[id(variable)].name}' and "
-                        f"'{owner.name}'. Name it once."
+                        f"Var '{variable.name}' is in both Recourse '{later[id(variable)].name}' "
+                        f"and '{owner.name}'. Name it once."
                     )
         return later
 
@@ -140,8 +129,8 @@ class Problem:
         for name, variable in ((name, v) for name, own in used for v in own if id(v) in later):
             raise UnsupportedError(
                 f"'{name}' uses '{variable.name}', which the optimal policy of "
-                f"'{later[id(variable)].name}' chooses for each row without regard to it. Make it an "
-                "ordinary Constraint, which that Recourse then covers, or use policy='affine'."
+                f"'{later[id(variable)].name}' chooses for each row without regard to it. Make it "
+                "an ordinary Constraint, which that Recourse then covers, or use policy='affine'."
             )
 
     def _complete(self, event: Event) -> Event:
@@ -331,46 +320,6 @@ class Problem:
         return list(found.values())
 
 
-def sign_of(objective: Any) -> int:
-    """The factor that turns the objective into a cost."""
-    return 1 if objective.is_minimizing() else -1
-
-
-def rows_to_draw(problem: Problem, beta: float) -> tuple[int, int]:
-    """To test, so that a solution within a tenth of each risk typically passes; and in all."""
-    z = max(float(-special.ndtri(beta)), 1.0)
-    each = (100 * z**2 * (1 - e.risk) / e.risk if e.is_chance else 0 for e in problem.events)
-    tested = math.ceil(max(_FEWEST_DRAWN * (z / 1.645) ** 2, max(each, default=0)))
-    return tested, tested + max(tested // 4, _DRAWN_PER_COLUMN * len(problem.columns))
-
-
-def samples_of(
-    problem: Problem,
-    count: Any = None,
-    seed: tuple[int, ...] = (0,),
-    default: int | None = None,
-    given: Mapping[str, Samples] | None = None,
-) -> SampleTable:
-    """All rows. Only the pipeline calls this; training code is handed its own rows.
-
-    Samplers draw as many as there are rows of data, or else ``count``, or else ``default``.
-    ``given`` holds samples that take the place of a parameter's own.
-    """
-    names = [param.name for param in problem.params]
-    known = {p.name: p.samples for p in problem.params if p.sampler is None} | dict(given or {})
-    drawn = [name for name in names if name not in known]
-    n = next((len(samples.values) for samples in known.values()), None)
-    if count is not None and checks.whole_number(count, "samples", 1) != n and (known or not drawn):
-        raise OptionError(
-            f"samples={count} is for models in which every UncertainParam has a sampler. Here the "
-            "data sets the number of rows, so leave it out."
-        )
-    if drawn and n is None:
-        n = int(count or default or rows_to_draw(problem, 0.05)[1])
-    each = [known.get(p.name) or p.draw(n, seed) for p in problem.params]
-    return SampleTable(names, each, drawn)
-
-
 def read_model(model: Any) -> Problem:
     entries = model.component_data_objects(pyo.Constraint, active=True)
     declared = [entry for entry in entries if isinstance(entry, DeclaredData)]
@@ -382,62 +331,3 @@ def read_model(model: Any) -> Problem:
     # A Reference shows the same entry a second time.
     distinct = list({id(entry): entry for entry in declared}.values())
     return Problem(model, distinct, single_objective(model))
-
-
-def require_model(model: Any) -> None:
-    if any(kind.__module__.startswith("pyomo.core.kernel") for kind in type(model).__mro__):
-        raise ModelError(KERNEL_REFUSAL)
-    if not isinstance(model, BlockData):
-        raise ModelError(f"Expected a Pyomo model, not a {type(model).__name__}.")
-    if not model.parent_component().is_constructed():
-        raise ModelError(f"Model '{model.name}' is abstract. Pass model.create_instance().")
-
-
-def require_concrete(model: Any) -> None:
-    """A model, with nothing active in it that solvers would ignore."""
-    require_model(model)
-    for ctype in model.collect_ctypes(active=True) - _UNDERSTOOD:
-        if issubclass(ctype, ActiveComponent):
-            for entry in model.component_data_objects(ctype, active=True):
-                raise ModelError(
-                    f"{ctype.__name__} '{entry.name}' is active, and solvers would ignore it. "
-                    "Apply its own transformation first (such as 'gdp.bigm'), or deactivate it."
-                )
-
-
-def imported_suffixes(model: Any) -> list[Any]:
-    """Those that a solver fills, such as ``dual``."""
-    suffixes = model.component_objects(pyo.Suffix, active=True)
-    return [suffix for suffix in suffixes if suffix.import_enabled()]
-
-
-def imported_names(model: Any) -> list[str]:
-    """Solvers fill only the Suffixes on the model itself."""
-    return [s.local_name for s in imported_suffixes(model) if s.parent_block() is model]
-
-
-@contextlib.contextmanager
-def values_restored(model: Any) -> Iterator[None]:
-    before = [(variable, variable.value) for variable in model.component_data_objects(pyo.Var)]
-    imported = [(suffix, list(suffix.items())) for suffix in imported_suffixes(model)]
-    try:
-        yield
-    finally:
-        for suffix, items in imported:
-            suffix.clear()
-            suffix.update(items)
-        for variable, number in before:
-            variable.set_value(number, skip_validation=True)
-
-
-def single_objective(model: Any) -> Any:
-    objectives = list(model.component_data_objects(pyo.Objective, active=True))
-    if not objectives:
-        raise ModelError(f"Model '{model.name}' has no active Objective. Add one.")
-    if len(objectives) > 1:
-        names = ", ".join(f"'{objective.name}'" for objective in objectives[:5])
-        raise ModelError(
-            f"Model '{model.name}' has {len(objectives)} active Objectives ({names}). "
-            "Deactivate all but one."
-        )
-    return objectives[0]

@@ -24,7 +24,7 @@ class Recourse(DeclaredData, Probabilistic):
     With at least ``probability`` they meet, all together, their bounds and every ordinary
     constraint in which they appear, equalities included. In the objective they stand for their
     expectation. After ``solve`` they hold their values at the mean of the data, and
-    ``result.recourse`` gives them for any rows. An affine policy is kept in a Var ``<name>_policy``.
+    ``result.recourse`` gives them for any rows. An affine policy adds a Var ``<name>_policy``.
 
     Args:
         variables: Vars, entries of them, or slices. One that is fixed stays fixed.

@@ -24,7 +24,7 @@ def stand_ins(model: Any) -> dict[int, Any]:
             if original.is_variable_type() and not original.fixed:
                 raise ModelError(
                     f"UncertainParam '{param.name}' replaces Var '{original.name}', which is not "
-                    "fixed. Fix it, or name it in a Recourse if it is chosen after the data is seen."
+                    "fixed. Fix it, or name it in a Recourse if it is chosen later."
                 )
             if found.setdefault(id(original), entry) is not entry:
                 raise ModelError(
@@ -81,7 +81,7 @@ def is_abs(node: Expr) -> bool:
 
 
 def abs_as_maximum(g: Expr) -> Expr:
-    """For a g that is to be small, if it grows with each ``abs`` in it. That keeps a model linear."""
+    """For a g that is to be small and grows with each ``abs``. That keeps a model linear."""
     return _where_convex(g, is_abs, [lambda inner: maximum(inner, -inner)])
 
 
@@ -94,7 +94,7 @@ def _is_count(node: Expr) -> bool:
 
 
 def counts_as_ramps(g: Expr, width_of: Callable[[Expr], float]) -> Expr:
-    """A convex bound on a count of events, for a solver to follow. Validation counts them as they are."""
+    """A convex bound on a count of events, for a solver. Validation counts them as they are."""
 
     def ramp(rises: bool) -> Callable[..., Expr]:
         def form(condition: Expr, then: float, otherwise: float) -> Expr:
@@ -110,7 +110,7 @@ def counts_as_ramps(g: Expr, width_of: Callable[[Expr], float]) -> Expr:
 
 
 def own_variable(owner: Any, suffix: str) -> Any:
-    """A sparse Var beside a declared component, for what that needs besides the user's variables."""
+    """A sparse Var beside a declared component, for the variables that it needs itself."""
     name, block = f"{owner.local_name}_{suffix}", owner.parent_block()
     if getattr(block.component(name), "doc", None) != _OURS:
         if hasattr(block, name):

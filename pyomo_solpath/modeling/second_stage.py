@@ -18,7 +18,7 @@ TOLERANCE = 1e-7
 MOST_SLACK, _HOPELESS = 10.0, 1e3
 """The least violation that is sought, and that of a row whose equalities have no solution."""
 _MOST_BUNCHED, _MISSES = 300, 10
-"""A basis is tried on other rows up to this many variables, and until this many have settled none."""
+"""A basis is tried on other rows up to this many variables, until this many settle none."""
 _JOB_ROWS = 100
 
 

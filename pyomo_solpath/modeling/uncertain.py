@@ -144,8 +144,8 @@ class UncertainParam(ComponentBase, IndexedComponent_NDArrayMixin):
                 )
             if component.ctype not in (pyo.Param, pyo.Var) or original.model() is not self.model():
                 raise ModelError(
-                    f"UncertainParam '{self.name}' cannot replace '{original.name}'. Name a mutable "
-                    "Param or a fixed Var of the same model."
+                    f"UncertainParam '{self.name}' cannot replace '{original.name}'. Name a "
+                    "mutable Param or a fixed Var of the same model."
                 )
 
     def replaced(self) -> list[tuple[Any, UncertainParamData]]:

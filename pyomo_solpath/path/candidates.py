@@ -12,8 +12,9 @@ import numpy as np
 from pyomo_solpath._util.lazy import pandas
 from pyomo_solpath._util.old_pickles import renamed
 from pyomo_solpath.errors import ModelError, SolpathError
+from pyomo_solpath.modeling.model import imported_suffixes
 from pyomo_solpath.modeling.policies import Policy
-from pyomo_solpath.modeling.problem import Problem, imported_suffixes
+from pyomo_solpath.modeling.problem import Problem
 from pyomo_solpath.modeling.stack import AffineStack
 from pyomo_solpath.modeling.tape import Tape
 from pyomo_solpath.modeling.walk import variables_in

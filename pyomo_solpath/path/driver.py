@@ -16,7 +16,7 @@ from pyomo_solpath._util import executors, stopping
 from pyomo_solpath._util.lazy import cloudpickle
 from pyomo_solpath._util.progress import Progress
 from pyomo_solpath.errors import warn
-from pyomo_solpath.modeling.problem import imported_names
+from pyomo_solpath.modeling.model import imported_names
 from pyomo_solpath.path.candidates import Candidate, Context, Path, VariableIndex
 from pyomo_solpath.path.chord import Chord
 from pyomo_solpath.path.mesh import EXACT, FRUGAL, SPARING, THOROUGH, Effort, Pilot
@@ -91,7 +91,7 @@ class Driver:
         return self.outcomes[point]
 
     def _priced(self, outcome: Outcome) -> Outcome:
-        """Training leaves some rows out of the cost of a second stage, and the objective does not."""
+        """Training leaves rows out of the cost of a second stage, and the objective does not."""
         if outcome.values is None or not self.training.problem.priced_stages:
             return outcome
         objective = self.training.objective_at(outcome.values)

@@ -10,7 +10,7 @@ import numpy as np
 from pyomo_solpath._util import executors
 from pyomo_solpath._util.progress import Progress
 from pyomo_solpath.errors import ModelError
-from pyomo_solpath.modeling.problem import require_concrete
+from pyomo_solpath.modeling.model import require_concrete
 from pyomo_solpath.path.candidates import Path
 from pyomo_solpath.path.driver import Driver, for_automatic_mesh
 from pyomo_solpath.path.snapshot import Snapshot

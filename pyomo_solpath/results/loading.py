@@ -9,13 +9,9 @@ import numpy as np
 import pyomo.environ as pyo
 
 from pyomo_solpath.errors import ModelError, SolpathError, warn
-from pyomo_solpath.modeling.problem import (
-    Problem,
-    read_model,
-    require_concrete,
-    require_model,
-    samples_of,
-)
+from pyomo_solpath.modeling.all_rows import samples_of
+from pyomo_solpath.modeling.model import require_concrete, require_model
+from pyomo_solpath.modeling.problem import Problem, read_model
 from pyomo_solpath.path import provenance
 from pyomo_solpath.path.candidates import PRESENT_VALUES, assign
 from pyomo_solpath.path.fingerprint import Fingerprint, fingerprint

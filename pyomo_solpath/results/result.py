@@ -36,7 +36,7 @@ class ConstraintResult:
 
     Attributes:
         name: The constraint's name.
-        kind: ``"chance"``, ``"expectation"``, ``"cvar"``, or ``"certain"`` if it has no uncertainty.
+        kind: ``"chance"``, ``"expectation"``, ``"cvar"``, or ``"certain"`` without uncertainty.
         sense: ``"<="`` or ``">="``: how the true value must compare with ``limit``.
         estimate: The value on the held-out rows. Selection makes it slightly optimistic.
         bound: A bound on the true value that holds at the stated confidence although the solution

@@ -8,7 +8,7 @@ import pyomo.environ as pyo
 
 from pyomo_solpath._util import checks
 from pyomo_solpath.errors import OptionError, SolverError
-from pyomo_solpath.modeling.problem import single_objective
+from pyomo_solpath.modeling.model import single_objective
 from pyomo_solpath.modeling.rows import Shape
 from pyomo_solpath.modeling.walk import variables_in
 from pyomo_solpath.solvers.checking.checked import Checked

@@ -18,7 +18,7 @@ from pyomo_solpath.certify.pipeline import Assessment, make_criterion, verdicts
 from pyomo_solpath.certify.plan import Plan
 from pyomo_solpath.certify.splitting import RowOptions, Split, split_rows
 from pyomo_solpath.errors import SeriesTooShort, SolpathWarning, SolverError, TooFewSamplesError
-from pyomo_solpath.modeling.problem import values_restored
+from pyomo_solpath.modeling.model import values_restored
 from pyomo_solpath.reformulations.framework.transformation import read_untransformed
 from pyomo_solpath.results.result import Result
 from pyomo_solpath.studies.procedures import Procedure, plan_of, register

@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pyomo_solpath.errors import DataError, OptionError
+from pyomo_solpath.modeling.all_rows import samples_of
 from pyomo_solpath.modeling.events import Event
-from pyomo_solpath.modeling.problem import samples_of
 from pyomo_solpath.reformulations.framework.training import Training
 from pyomo_solpath.reformulations.framework.transformation import read_untransformed
 from pyomo_solpath.sampling.containers import row_labels_of, take_rows

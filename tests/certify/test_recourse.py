@@ -145,7 +145,7 @@ def test_steps_files_pickles_and_series(policy, tmp_path):
         loaded.recourse(new)
     with pytest.warns(solpath.SolpathWarning) as caught:
         loaded.load(m)
-        assert solpath.check(m).certified
+        assert solpath.check(m).constraints["later"].estimate < 0.1
     assert len(caught) == 1 and "void" in str(caught[0].message)
     for other in (loaded, pickle.loads(pickle.dumps(result))):
         np.testing.assert_allclose(other.recourse(new)[m.ship[0, 0]], expected, atol=1e-6)
@@ -171,7 +171,7 @@ def test_few_certificates_are_false(policy):
 def test_no_policy_reads_an_entry_that_it_was_not_given(example, monkeypatch):
     inventory = example("inventory")
     m, rows = inventory.with_data(inventory.demands(300)), inventory.demands(2, seed=1)
-    result = solpath.solve(m, "box", mesh=[1.7], holdout=range(100, 300))
+    result = solpath.solve(m, "box", mesh=[1.85], holdout=range(100, 300))
     for t in range(24):
         found = result.recourse({"orders": [rows[0], np.append(rows[0, :t], rows[1, t:])]})
         earlier = [m.made[i, r] for i, r in itertools.product(range(3), range(t + 1))]

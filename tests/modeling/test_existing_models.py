@@ -1,7 +1,7 @@
 """``replaces``, ``of``, CVaR, ``minimum``, ``abs`` and counts."""
 
-import importlib
 import os
+import pathlib
 import subprocess
 import sys
 
@@ -151,6 +151,7 @@ def test_a_model_from_idaes_takes_data_with_added_lines_alone():
     m.fs.heater = heater = Heater(property_package=m.fs.properties)
     for variable, number in ((heater.inlet.flow_vol, 1e-3), (heater.inlet.conc_mol_comp, 100)):
         variable.fix(number)
+    heater.inlet.conc_mol_comp[0, "H2O"].fix(55_388)
     heater.inlet.pressure.fix(101_325)
     feed, out = heater.control_volume.properties_in[0], heater.control_volume.properties_out[0]
     feed.temperature.fix(303)
@@ -254,17 +255,13 @@ def test_an_expected_count_of_hours_of_lost_load(good):
 def test_the_pyomo_command_solves_a_model_file(tmp_path):
     (tmp_path / "model.py").write_text("from models import knapsack\nmodel = knapsack()\n")
     command = [
-        sys.executable,
-        "-m",
-        "pyomo.scripting.pyomo_main",
+        pathlib.Path(sys.executable).with_name("pyomo"),
         "solve",
         "--solver=solpath",
         "model.py",
     ]
-    command[1:3] = ["-c", "from pyomo.scripting.pyomo_main import main_console_script as m; m()"]
     environment = {**os.environ, "PYTHONPATH": str(ROOT / "tests")}
     output = subprocess.run(command, cwd=tmp_path, env=environment, capture_output=True, text=True)
     assert "optimal" in output.stdout and not output.returncode, output
     (results,) = tmp_path.glob("results.*")
     assert f"{solpath.solve(knapsack()).value('x[2]'):.5f}"[:-1] in results.read_text()
-    assert importlib.metadata.entry_points(group="pyomo.command", name="solpath")

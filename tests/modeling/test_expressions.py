@@ -14,7 +14,8 @@ from pyomo.core.expr.visitor import replace_expressions
 import pyomo_solpath as solpath
 from pyomo_solpath.modeling import piecewise
 from pyomo_solpath.modeling.affine import NotAffine, split
-from pyomo_solpath.modeling.problem import read_model, samples_of
+from pyomo_solpath.modeling.all_rows import samples_of
+from pyomo_solpath.modeling.problem import read_model
 from pyomo_solpath.modeling.tape import Tape
 from pyomo_solpath.modeling.vector import Vector
 from pyomo_solpath.reformulations.framework.training import Training

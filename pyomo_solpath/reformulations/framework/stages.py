@@ -16,7 +16,7 @@ from pyomo_solpath.modeling.walk import Expr
 from pyomo_solpath.reformulations.framework.training import Training
 
 _MOST_WHOLE_ROWS = 50
-"""With more rows, the copies of integers are real numbers. Validation still solves the true ones."""
+"""With more rows, the copies of integers are real numbers. Validation keeps them whole."""
 _SHARE_LEFT_OUT = 2.5
 """Times the allowed risk. The rest of the rows are ones that any sensible solution can serve."""
 
@@ -37,7 +37,7 @@ class Copies:
         return self.training.n * (len(self.frozen.pattern[0]) + 3 * len(self.stage.rows))
 
     def least_violation(self) -> Vector:
-        """For each row, something at least its least violation, which a solver can push down to it."""
+        """For each row, a bound on its least violation, which a solver can push down to it."""
         t = new_variables(self.block, "violation", self.training.n, bounds=(-MOST_SLACK, None))
         self._write(np.arange(self.training.n), t)
         return t

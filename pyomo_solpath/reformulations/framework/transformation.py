@@ -14,9 +14,11 @@ from pyomo.core.base.transformation import Transformation, TransformationFactory
 
 from pyomo_solpath._util import checks
 from pyomo_solpath.errors import ModelError, OptionError, TooFewSamplesError
+from pyomo_solpath.modeling.all_rows import samples_of
 from pyomo_solpath.modeling.declared import JointChanceConstraint
 from pyomo_solpath.modeling.events import Event
-from pyomo_solpath.modeling.problem import Problem, read_model, require_concrete, samples_of
+from pyomo_solpath.modeling.model import require_concrete
+from pyomo_solpath.modeling.problem import Problem, read_model
 from pyomo_solpath.modeling.rows import Rows, add_to, square_cones
 from pyomo_solpath.reformulations.framework.event import TrainingEvent
 from pyomo_solpath.reformulations.framework.family import (

@@ -12,7 +12,7 @@ import pyomo.environ as pyo
 
 from pyomo_solpath._util.lazy import sparse
 from pyomo_solpath.errors import ModelError
-from pyomo_solpath.modeling.problem import imported_names, sign_of, single_objective
+from pyomo_solpath.modeling.model import imported_names, sign_of, single_objective
 from pyomo_solpath.modeling.pyomo_bases import stated_bounds
 from pyomo_solpath.modeling.rows import ArrayConstraint, Cones, Gate, Rows, Shape, interleave
 from pyomo_solpath.modeling.tape import ROUND_OFF, Tape, bounds_of, value_of

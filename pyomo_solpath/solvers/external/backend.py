@@ -12,7 +12,7 @@ import pyomo.environ as pyo
 from pyomo_solpath._util import stopping
 from pyomo_solpath._util.lazy import highspy
 from pyomo_solpath.errors import SolpathError
-from pyomo_solpath.modeling.problem import imported_names, sign_of
+from pyomo_solpath.modeling.model import imported_names, sign_of
 from pyomo_solpath.solvers.checking.repair import NOISE
 from pyomo_solpath.solvers.external import interfaces
 from pyomo_solpath.solvers.external.clone import Clone

@@ -9,7 +9,7 @@ import numpy as np
 import pyomo.environ as pyo
 
 from pyomo_solpath._util.checks import is_number
-from pyomo_solpath.modeling.problem import imported_names, imported_suffixes, single_objective
+from pyomo_solpath.modeling.model import imported_names, imported_suffixes, single_objective
 from pyomo_solpath.modeling.relations import sides
 from pyomo_solpath.modeling.rows import ArrayConstraint, square_cones
 from pyomo_solpath.modeling.tape import Tape, bounds_of

@@ -8,7 +8,7 @@ from typing import Any
 
 from pyomo.common.errors import InfeasibleConstraintException
 
-from pyomo_solpath.modeling.problem import imported_names
+from pyomo_solpath.modeling.model import imported_names
 from pyomo_solpath.solvers.outcome import Status
 
 _STATUSES = {
