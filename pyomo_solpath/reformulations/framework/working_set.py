@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import contextlib
 from collections.abc import Iterator
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,7 @@ from pyomo_solpath._util import stopping
 from pyomo_solpath.modeling.rows import Rows
 from pyomo_solpath.modeling.vector import Vector
 from pyomo_solpath.reformulations.framework.writer import Writer
+from pyomo_solpath.solvers.checking.repair import NOISE
 from pyomo_solpath.solvers.outcome import Outcome, Status
 
 _LOOK_AHEAD = 1.0
@@ -25,6 +27,15 @@ _ON_LIMIT = 1e9
 """Times the round-off of b: a millionth of its terms, which is what solvers take for zero."""
 _MOST_WRITTEN = 0.5
 """Past this share, further rounds would cost more than the rest of the inequalities do."""
+
+
+@dataclass
+class _Known:
+    """What one family has found out, and the next begins with."""
+
+    needed: np.ndarray
+    typical: np.ndarray | None = None
+    """A solution that shows the sizes of the variables."""
 
 
 class WorkingSet:
@@ -39,6 +50,8 @@ class WorkingSet:
             groups.setdefault(key, []).append(i)
         self._groups = [np.array(group) for group in groups.values()]
         self._means = self.training.means(self.stack.columns)
+        none = _Known(np.zeros(len(self.stack), dtype=bool))
+        self._known: _Known = self.training.cache.setdefault("working set", none)
         if not writer.has_begun:
             self._begin()
         self._open()
@@ -48,24 +61,34 @@ class WorkingSet:
 
     def _open(self) -> None:
         self.checked = self.writer.open_as_written()
-        if self.writer.typical is not None:
-            self.checked.expect(self.writer.typical)
+        if self._known.typical is not None:
+            self.checked.expect(self._known.typical)
         self.name, self.problem_class = self.checked.name, self.checked.problem_class
         self.is_quick = self.checked.is_quick
 
     def _begin(self) -> None:
         """The model at the mean is quick to solve, and shows where to begin."""
+        if self._known.needed.any():
+            self._write([self._known.needed])
+            return
+        s = self.writer.block.s.value
         with at_the_mean(self.writer):
-            x = self.writer.open_as_written().unchecked((self.writer.block.s.value,)).values
-        self.writer.typical = x
-        if x is not None or stopping.clock().remaining():
-            self._write(None if x is None else self._excess(x, self.writer.block.s.value)[1] >= 0)
+            x = self.writer.open_as_written().unchecked((s,)).values
+        if x is not None:
+            _, near, tight = self._marks(x, s)
+            # Nothing at the mean holds back the slopes of a policy, which then break most.
+            self._known.typical = x if near.mean() <= _MOST_WRITTEN else None
+            self._write([near, tight if tight.any() else near])
+        elif stopping.clock().remaining():
+            self._write([])
 
-    def _write(self, wanted: np.ndarray | None) -> None:
+    def _write(self, choices: list[np.ndarray]) -> None:
+        """The first choice of inequalities that is not too many; failing that, all."""
         waiting = self.writer.waiting
-        if wanted is None or (wanted | ~waiting).mean() > _MOST_WRITTEN:
-            wanted = waiting
-        self.writer.write_inequalities(np.flatnonzero(wanted & waiting))
+        fitting = (own for own in choices if (own | ~waiting).mean() <= _MOST_WRITTEN)
+        wanted = next(fitting, waiting) & waiting
+        self._known.needed |= wanted
+        self.writer.write_inequalities(np.flatnonzero(wanted))
 
     def solve(self, s: tuple[float, ...]) -> Outcome:
         while True:
@@ -83,19 +106,19 @@ class WorkingSet:
         if not self.writer.waiting.any():
             return False
         if outcome.values is not None:
-            excess, ahead = self._excess(outcome.values, s)
-            if not (excess > 0).any():
+            broken, near, tight = self._marks(outcome.values, s)
+            if not broken.any():
                 return False
-            self._write(ahead >= 0)
+            self._write([near, tight if tight.any() else near])
         elif outcome.status is Status.UNBOUNDED:
-            self._write(None)
+            self._write([])
         else:
             return False
         self._open()
         return True
 
-    def _excess(self, x: np.ndarray, s: float) -> tuple[np.ndarray, np.ndarray]:
-        """The most that each unwritten g can be; and that with a wider margin."""
+    def _marks(self, x: np.ndarray, s: float) -> np.ndarray:
+        """Which unwritten inequalities x breaks, nearly breaks, and holds tight at the mean."""
         stack, training, family = self.stack, self.training, self.writer.family
         at, waiting = stack.at(x), self.writer.waiting
         within, margin = family.s_range.number_within_and_margin(s)
@@ -117,13 +140,11 @@ class WorkingSet:
                 excess[i] += margin * sizes[stack.place[i]]
             at_mean = stack.totals(at.values * np.append(self._means, 0.0)[stack.column])
             # One without exposure now has no margin to go by, but binds if it is on its limit.
-            ahead = (
-                excess
-                + _LOOK_AHEAD * np.abs(worst - at_mean)
-                + _ON_LIMIT * at.errors[stack.edges[1:] - 1]
-            )
-        excess, ahead = np.nan_to_num([excess, ahead], nan=np.inf)
-        return np.where(waiting, excess, 0.0), np.where(waiting, ahead, -np.inf)
+            blur = _ON_LIMIT * at.errors[stack.edges[1:] - 1]
+            ahead = excess + _LOOK_AHEAD * np.abs(worst - at_mean) + blur
+            slack = at.ceiling - at_mean
+            is_loose = slack > blur + NOISE * np.nanmedian(np.abs(slack))
+            return waiting & ~np.array([excess <= 0, ahead < 0, is_loose])
 
 
 @contextlib.contextmanager

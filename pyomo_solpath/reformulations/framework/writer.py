@@ -58,8 +58,6 @@ class Writer:
         self.block, self.family, self.training, self.settings = block, family, training, settings
         self.events: list[TrainingEvent] = []
         self.waiting, self.has_begun = self._can_wait(), False
-        self.typical: np.ndarray | None = None
-        """A solution that shows the sizes of the variables."""
         self._budget = SizeBudget(settings.size_limit)
 
     def _can_wait(self) -> np.ndarray:

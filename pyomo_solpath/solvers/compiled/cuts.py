@@ -18,13 +18,15 @@ from pyomo_solpath.solvers.compiled.backend import HOLDS, Solved
 from pyomo_solpath.solvers.compiled.conic import Clarabel
 from pyomo_solpath.solvers.compiled.highs import Highs
 from pyomo_solpath.solvers.compiled.program import Program
-from pyomo_solpath.solvers.compiled.thin import Norms, ThinClarabel, has_fixed_norms, has_many_thin
+from pyomo_solpath.solvers.compiled.thin import Norms, ThinClarabel, has_fixed_norms, has_many_norms
 from pyomo_solpath.solvers.outcome import Outcome, Status, without_solution
 
 ROUNDS = 200
 """A thin cone needs about fifteen. Integers need one for each assignment that is cut off."""
 _MANY_INTEGERS = 25
 """Inside the norms. From about here, SCIP's one tree beats a new one for each round."""
+_MOST_CONIC = 0.4
+"""The share of rows in cones up to which the rounds of cuts cost about one interior-point solve."""
 _FAR = 1e3
 """Times the relaxation's optimum: how far out a cut is sought that bounds the linear model."""
 _TOLERANCE = 10 * HOLDS
@@ -32,9 +34,14 @@ _TOLERANCE = 10 * HOLDS
 
 
 def can_cut(program: Program) -> bool:
-    """Without integers, only where that beats an interior-point method."""
-    suits = has_fixed_norms if program.integer.any() else has_many_thin
-    return program.hessian is None and suits(program)
+    """Without integers, only where that beats an interior-point method, or is more exact.
+
+    Many of a policy's cones rest at their apex, where an interior point is too noisy to repair.
+    """
+    if program.hessian is not None or program.integer.any():
+        return program.hessian is None and has_fixed_norms(program)
+    is_mostly_linear = program.n_linear >= (1 - _MOST_CONIC) * program.n_rows
+    return has_many_norms(program) and (is_mostly_linear or bool(Norms(program).is_thin.all()))
 
 
 def branches_on_norms(program: Program) -> bool:
@@ -78,6 +85,11 @@ class Cuts(Highs):
             heads = norms.heads[~norms.is_thin]
             total = sparse.hstack([norms.matrix[heads], 0 * owners, owners], format="csr")
             self.add_rows(total, norms.offsets[heads])
+            # With |vᵢ| ≤ t, a cone without room is at its apex exactly.
+            heads = norms.heads[norms.of_row[self._split]]
+            for sign in () if self.problem_class.integer else (1, -1):
+                box = sparse.hstack([norms.matrix[heads], sign * each, nothing], format="csr")
+                self.add_rows(box, norms.offsets[heads])
 
     def _cut(self, x: np.ndarray, cones: Any = True) -> None:
         """u'v ≤ t for each of these cones, where u is the direction of v at x."""
@@ -128,7 +140,7 @@ class Cuts(Highs):
             self._cut(solved.x, broken)
         if status in (Status.INFEASIBLE, Status.TIME_LIMIT):
             return Solved(Outcome(status))
-        fallback = ThinClarabel(self.program, {})
+        fallback = (Clarabel if len(self._split) else ThinClarabel)(self.program, {})
         self.noise = fallback.noise
         return fallback.run(imposed)
 

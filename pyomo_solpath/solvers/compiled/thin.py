@@ -16,7 +16,7 @@ from pyomo_solpath.solvers.compiled.backend import Solved
 from pyomo_solpath.solvers.compiled.conic import Clarabel
 from pyomo_solpath.solvers.compiled.program import Program
 
-_FEWEST_THIN = 12
+_MANY = 12
 """With fewer, the solve is quick and exact enough as it stands."""
 _PARALLEL = 1e-12
 """The distance from a line, as a share of the length, that round-off explains."""
@@ -32,11 +32,14 @@ def has_fixed_norms(program: Program) -> bool:
     return {shape for shape, _, _ in program.cones} == {Shape.SECOND_ORDER} and not moves
 
 
-def has_many_thin(program: Program) -> bool:
+def has_many_norms(program: Program) -> bool:
     """And no other cones, nor a Suffix that asks for duals."""
-    if sum(count for _, _, count in program.cones) < _FEWEST_THIN or program.suffixes:
-        return False
-    return has_fixed_norms(program) and bool(Norms(program).is_thin.all())
+    is_many = sum(count for _, _, count in program.cones) >= _MANY
+    return is_many and not program.suffixes and has_fixed_norms(program)
+
+
+def has_many_thin(program: Program) -> bool:
+    return has_many_norms(program) and bool(Norms(program).is_thin.all())
 
 
 class Norms:
