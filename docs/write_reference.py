@@ -30,22 +30,25 @@ On the transformation, `get_transformed_constraints(declared)` lists what stands
 
 An inequality is g(x, ξ) ≤ 0, or a(x)'ξ + b(x) ≤ 0 where it is affine. α is 1 − probability. μ, Σ and σ are the
 mean, covariance and standard deviations of the n training rows, with divisor n − 1."""
-DECLARED = "*sets, expr=None, rule=None"
+DECLARED = "*sets, expr=None, rule=None, of=None"
 # A name, its arguments where they cannot be read from the code, and its documented members.
 SECTIONS = {
     "Components": [
-        ("UncertainParam", "*sets, data=None, sampler=None", "set_data data"),
+        ("UncertainParam", "*sets, data=None, sampler=None, replaces=None", "set_data data"),
         ("ChanceConstraint", f"{DECLARED}, probability"),
         ("JointChanceConstraint", f"{DECLARED}, probability"),
         ("ExpectationConstraint", f"{DECLARED}, bounds=None"),
+        ("CVaRConstraint", f"{DECLARED}, level, bounds=None"),
+        ("Recourse", "*variables, probability, policy='affine', depends_on=None"),
         ("maximum",),
+        ("minimum",),
     ],
     "Solving and validating": [
         (name,)
         for name in ("solve", "trace", "validate", "check", "validate_matrix", "required_samples")
     ],
     "Results": [
-        ("Result", "", "s objective method stopped_early value to_frame plot save load"),
+        ("Result", "", "s objective method stopped_early value recourse to_frame plot save load"),
         ("load",),
         ("ConstraintResult", ""),
         ("Path", "", "candidates mesh to_frame"),

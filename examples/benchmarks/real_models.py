@@ -133,20 +133,29 @@ def deterministic_grid(grid: Grid) -> pyo.ConcreteModel:
     return m
 
 
-def added_lines(runs: int) -> None:
-    grid = Grid("case118_ieee")
-    by_hand, m = grid.build(grid.errors(ROWS)), deterministic_grid(grid)
-    limits = [e.relation for own in (by_hand.line_limit, by_hand.unit_limit) for e in own.values()]
-    by_hand.line_limit.deactivate()
-    by_hand.unit_limit.deactivate()
-    by_hand.joint = solpath.JointChanceConstraint(
-        range(len(limits)), rule=lambda m, k: limits[k], probability=PROBABILITY
-    )
+def grid_with_added_lines(grid: Grid) -> pyo.ConcreteModel:
+    m = deterministic_grid(grid)
     m.error = solpath.UncertainParam(replaces=m.wind, data=grid.errors(ROWS))
     m.later = solpath.Recourse(m.output, m.angle, probability=PROBABILITY)
-    for label, model in (("written by hand", by_hand), ("with two added lines", m)):
-        seconds, cost = certified(model, runs)
-        print(f"- 118 buses jointly, {label}: {seconds:.1f} s, for a cost of {cost:,.1f}.")
+    return m
+
+
+def joint_grid(grid: Grid) -> pyo.ConcreteModel:
+    m = grid.build(grid.errors(ROWS))
+    limits = [*m.line_limit.values(), *m.unit_limit.values()]
+    m.joint = solpath.JointChanceConstraint(
+        range(len(limits)), rule=lambda m, k: limits[k].relation, probability=PROBABILITY
+    )
+    m.line_limit.deactivate()
+    m.unit_limit.deactivate()
+    return m
+
+
+def added_lines(runs: int) -> None:
+    for grid in (Grid("case118_ieee"), Grid("case300_ieee")):
+        for label, build in (("by hand", joint_grid), ("by two lines", grid_with_added_lines)):
+            seconds, cost = certified(build(grid), runs)
+            print(f"- {grid.n} buses jointly, {label}: {seconds:.1f} s, at a cost of {cost:,.1f}.")
 
 
 def affine_policy(runs: int) -> None:

@@ -218,7 +218,8 @@ class ChanceConstraint(Probabilistic):
     """Each index holds, on its own, with at least ``probability``.
 
     A ranged inequality is one event. ``probability`` is a number or a Param, or a dict or rule
-    that gives one for each index.
+    that gives one for each index. In place of ``expr`` or ``rule``, this and the other declared
+    constraints take over existing ones with ``of``: a Constraint, an entry of one, or a list.
     """
 
     kind = "ChanceConstraint"

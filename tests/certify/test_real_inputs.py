@@ -288,7 +288,7 @@ def test_references_and_infinite_limits():
 
 def test_noise_is_not_passed_from_one_idle_generator_to_the_next(monkeypatch):
     monkeypatch.syspath_prepend(ROOT / "examples")
-    monkeypatch.setattr(thin, "_FEWEST_THIN", np.inf)
+    monkeypatch.setattr(thin, "_MANY", np.inf)
     grid = importlib.import_module("power_flow").Grid("case118_ieee")
     shocks = 1 - np.random.default_rng(0).gamma(1, 1, (4000, 11))
     errors = (0.4**0.5 * shocks[:, :1] + 0.6**0.5 * shocks[:, 1:]) * np.diag(grid.covariance) ** 0.5

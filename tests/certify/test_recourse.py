@@ -234,6 +234,16 @@ def test_what_is_not_supported_says_what_to_do(policy, change, keywords, message
         solpath.solve(m)
 
 
+def test_a_grid_with_two_added_lines_uses_its_risk_and_beats_shares_of_the_total(monkeypatch):
+    monkeypatch.syspath_prepend(ROOT / "examples" / "benchmarks")
+    benchmark = importlib.import_module("real_models")
+    grid = benchmark.Grid("case118_ieee")
+    m = benchmark.grid_with_added_lines(grid)
+    assert solpath.solve(m).objective < solpath.solve(benchmark.joint_grid(grid)).objective
+    fresh = {"error": grid.errors(20_000, seed=1)}
+    assert 0.03 < solpath.check(m, fresh).constraints["later"].estimate < 0.055
+
+
 def test_a_failed_solve_leaves_the_model_as_it_was():
     m = plants(demands(200), "optimal")
     before = printed(m)

@@ -59,7 +59,26 @@ def test_thin_cones_agree_with_clarabel_which_takes_over_if_need_be(rounds, curv
     grid.quadratic += curvature
     m = transformed(grid.build(grid.errors(300)), "ellipsoid")
     ours, interior = (solpath.trace(m, MESH, solver) for solver in (None, "clarabel"))
-    monkeypatch.setattr(thin, "_FEWEST_THIN", np.inf)
+    monkeypatch.setattr(thin, "_MANY", np.inf)
     np.testing.assert_allclose(objectives(interior), objectives(solpath.trace(m, MESH)), rtol=1e-7)
     assert ours.solver == ("clarabel" if curvature else "highspy") and np.ptp(objectives(ours)) > 50
     np.testing.assert_allclose(objectives(ours), objectives(interior), rtol=1e-7)
+
+
+@pytest.mark.parametrize("rounds", [cuts.ROUNDS, 1])
+@pytest.mark.parametrize("seed", range(3))
+def test_wide_cones_in_a_mostly_linear_model_agree_with_clarabel(seed, rounds, monkeypatch):
+    monkeypatch.setattr(cuts, "ROUNDS", rounds)
+    rng, m = np.random.default_rng(seed), pyo.ConcreteModel()
+    m.xi = solpath.UncertainParam(range(4), data=samples(d=4, seed=seed))
+    m.x = pyo.Var(range(14), range(4), bounds=(0, 3))
+    m.safe = solpath.ChanceConstraint(
+        range(14), rule=lambda m, k: sum(m.xi[j] * m.x[k, j] for j in m.xi) <= k, probability=0.9
+    )
+    weights, x = rng.uniform(0, 1, (150, 56)), np.array(list(m.x.values()))
+    m.shared = pyo.Constraint(range(150), rule=lambda m, i: weights[i] @ x <= 40)
+    m.gain = pyo.Objective(expr=gains(56) @ x, sense=pyo.maximize)
+    transformed(m, "ellipsoid")
+    ours, interior = (solpath.trace(m, MESH[1:], solver) for solver in (None, "clarabel"))
+    assert ours.solver == "highspy" and np.ptp(objectives(ours)) > 1
+    np.testing.assert_allclose(objectives(ours), objectives(interior), rtol=1e-6)
