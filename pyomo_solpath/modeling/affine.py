@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
@@ -72,10 +73,39 @@ def split_by(expr: Expr, places: Mapping[int, int]) -> Split:
     """As ``split``, but in the variables that have a place, by their ids."""
 
     def leaf(node: Expr) -> Any:
+        if _vanishes(node):
+            return Split()
         return Split(0, {places[id(node)]: 1}) if id(node) in places else node
 
-    result = fold(expr, leaf, _combine)
+    result = fold(expr, leaf, _combine, stop=lambda node: is_leaf(node) or _vanishes(node))
     return result if isinstance(result, Split) else Split(expr)
+
+
+def _vanishes(node: Expr) -> bool:
+    """Tools write a linear cost as a polynomial, with a zero on its square."""
+    is_product = isinstance(node, ops.ProductExpression)
+    return is_product and any(is_plain(factor) and factor == 0 for factor in node.args)
+
+
+def degree_in_data(expr: Expr) -> float:
+    """As a polynomial in the uncertain entries; infinite if it is none, or holds a maximum."""
+
+    def combine(node: Expr, degrees: list[float]) -> float:
+        if isinstance(node, ops.SumExpression | ops.NegationExpression):
+            return max(degrees, default=0)
+        if isinstance(node, ops.ProductExpression):
+            return sum(degrees)
+        if isinstance(node, ops.DivisionExpression) and not degrees[1]:
+            return degrees[0]
+        if isinstance(node, ops.PowExpression) and _is_power(node, 0, 1, 2):
+            return node.args[1] and node.args[1] * degrees[0]
+        return math.inf if any(degrees) or is_maximum(node) else 0
+
+    return fold(expr, lambda leaf: float(isinstance(leaf, UncertainParamData)), combine)
+
+
+def _is_power(node: Expr, *exponents: int) -> bool:
+    return is_plain(node.args[1]) and node.args[1] in exponents
 
 
 def _combine(node: Expr, args: list[Any]) -> Any:
@@ -92,4 +122,6 @@ def _combine(node: Expr, args: list[Any]) -> Any:
         return args[random.index(True)].mapped(lambda term: term * factor)
     if isinstance(node, ops.DivisionExpression) and not random[1]:
         return args[0].mapped(lambda term: term / node.args[1])
+    if isinstance(node, ops.PowExpression) and _is_power(node, 0, 1):
+        return args[0] if node.args[1] else Split(1)
     raise NotAffine(node)

@@ -76,15 +76,15 @@ class UncertainParam(ComponentBase, IndexedComponent_NDArrayMixin):
     n rows in one of those forms. A distribution of one number is drawn anew for each index.
     Samplers are independent of each other and of any data.
 
-    With ``replaces``, it takes the index of a mutable Param or a fixed Var, and stands for that
-    wherever it appears.
+    With ``replaces``, it takes the index of a mutable Param or a fixed Var, or of a slice of one,
+    and stands for that wherever it appears.
     """
 
     sampler: Sampler | None = None
     _originals: tuple[Any, ...] = ()
 
     def __new__(cls, *sets: Any, **keywords: Any) -> Any:
-        sets = sets or _index_of(_as_component(keywords.get("replaces")))
+        sets = sets or _originals_of(keywords.get("replaces"))[0]
         scalar = cls is UncertainParam and is_scalar_index(sets)
         indexed = cls is UncertainParam and not scalar
         return super().__new__(
@@ -94,13 +94,13 @@ class UncertainParam(ComponentBase, IndexedComponent_NDArrayMixin):
     def __init__(
         self, *sets: Any, data: Any = None, rule: Any = None, sampler: Any = None, **keywords: Any
     ) -> None:
-        replaces = _as_component(keywords.pop("replaces", None))
+        replaces = keywords.pop("replaces", None)
         if replaces is not None:
             if sets:
                 raise ModelError(
                     f"An UncertainParam that replaces '{replaces}' takes its index. Give no sets."
                 )
-            sets, self._originals = _index_of(replaces), (replaces,)
+            sets, self._originals = _originals_of(replaces)
         ComponentBase.__init__(self, *sets, **{"ctype": UncertainParam, **keywords})
         self._source = data
         self._rule = rule
@@ -150,10 +150,9 @@ class UncertainParam(ComponentBase, IndexedComponent_NDArrayMixin):
 
     def replaced(self) -> list[tuple[Any, UncertainParamData]]:
         """Each Param or variable entry that it stands for, with its own entry."""
-        pairs = (
-            (original, key, entry) for original in self._originals for key, entry in self.items()
-        )
-        return [(own[key] if own.is_indexed() else own, entry) for own, key, entry in pairs]
+        if self._originals and self._originals[0].is_indexed():
+            return [(self._originals[0][key], entry) for key, entry in self.items()]
+        return list(zip(self._originals, sorted(self.values(), key=lambda entry: entry.position)))
 
     def _call_rule(self, key: Any) -> Any:
         index = () if key is None else key if isinstance(key, tuple) else (key,)
@@ -220,25 +219,21 @@ class UncertainParam(ComponentBase, IndexedComponent_NDArrayMixin):
         return header, self.items, ("Min", "Max"), cells
 
 
-def _as_component(replaces: Any) -> Any:
+def _originals_of(replaces: Any) -> tuple[tuple[Any, ...], tuple[Any, ...]]:
+    """The index sets, and what is replaced: one component or entry, or the entries of a slice."""
     if isinstance(replaces, IndexedComponent_slice):
-        raise ModelError(
-            "replaces takes a component. Add pyo.Reference(that slice) to the model, and name it."
-        )
+        entries = dict(pyo.Reference(replaces).items())
+        return (list(entries),), tuple(entries.values())
     if replaces is not None and not hasattr(replaces, "parent_component"):
         raise ModelError(
             f"replaces takes a mutable Param or a fixed Var, not {replaces!r}. An entry of an "
             "immutable Param is a plain number: declare that Param with mutable=True."
         )
-    return replaces
-
-
-def _index_of(original: Any) -> tuple[Any, ...]:
-    if original is None or not original.is_indexed():
-        return ()
-    index = original.index_set()
-    is_sparse = original.is_constructed() and (not index.isfinite() or len(original) < len(index))
-    return (list(original.keys()),) if is_sparse or original.is_reference() else (index,)
+    if replaces is None or not replaces.is_indexed():
+        return (), (replaces,)
+    index = replaces.index_set()
+    is_sparse = replaces.is_constructed() and (not index.isfinite() or len(replaces) < len(index))
+    return (list(replaces.keys()) if is_sparse or replaces.is_reference() else index,), (replaces,)
 
 
 def _takes(function: Any, count: int) -> bool:

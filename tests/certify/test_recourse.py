@@ -251,3 +251,24 @@ def test_a_failed_solve_leaves_the_model_as_it_was():
         with pytest.raises(solpath.UnsupportedError, match="'later'"):
             solpath.solve(m, method)
     assert printed(m) == before
+
+
+@pytest.mark.parametrize("policy", ["affine", "optimal"])
+def test_a_linear_cost_that_is_written_as_a_polynomial(policy):
+    m, plain = plants(demands(300), policy), plants(demands(300), policy)
+    powers = (c * y**k for y in m.ship.values() for k, c in enumerate([1, 0.5, 0]))
+    m.cost.expr += sum(powers)
+    plain.cost.expr += sum(1 + 0.5 * y for y in plain.ship.values())
+    assert solpath.solve(m).objective == pytest.approx(solpath.solve(plain).objective, rel=1e-5)
+
+
+@pytest.mark.parametrize("is_weighted", [False, True])
+def test_a_quadratic_cost_has_its_mean_over_the_rows(is_weighted):
+    data, weights = demands(60) @ [[1, 0.5], [0, 0.5]], np.linspace(1, 3, 60) ** is_weighted
+    m = plants(data, "affine")
+    m.cost.expr = sum((1 + i + j) * m.ship[i, j] ** 2 / 7 for i, j in m.ship)
+    rows = {"weights": weights / weights.sum()} if is_weighted else {"rows": range(60)}
+    (candidate,) = solpath.trace(transformed(m, "cvar", **rows), [0.5])
+    # Without a price on capacity, each town's demand is split in inverse proportion to the costs.
+    least = data**2 @ [1 / (1 + 1 / 2), 1 / (1 / 2 + 1 / 3)] / 7
+    assert candidate.objective == pytest.approx(np.average(least, weights=weights), rel=1e-6)

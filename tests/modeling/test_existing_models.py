@@ -265,3 +265,21 @@ def test_the_pyomo_command_solves_a_model_file(tmp_path):
     assert "optimal" in output.stdout and not output.returncode, output
     (results,) = tmp_path.glob("results.*")
     assert f"{solpath.solve(knapsack()).value('x[2]'):.5f}"[:-1] in results.read_text()
+
+
+@pytest.mark.parametrize("kind", ["param", "var"])
+def test_a_slice_is_replaced_by_its_free_index(kind):
+    m = pyo.ConcreteModel()
+    m.hour = pyo.Block(["c", "a", "b"])
+    for block in m.hour.values():
+        block.size = pyo.Var([0, 1]) if kind == "var" else pyo.Param([0, 1], mutable=True)
+        for k in (0, 1):
+            block.size[k].fix(2) if kind == "var" else block.size.store_values({k: 2})
+    m.x = pyo.Var(["a", "b", "c"])
+    m.met = pyo.Constraint(m.hour.index_set(), rule=lambda m, h: sum(m.hour[h].size[:]) <= m.x[h])
+    m.cost = pyo.Objective(expr=sum(m.x.values()))
+    m.xi = solpath.UncertainParam(replaces=m.hour[:].size[1], data={"a": [1], "b": [5], "c": [9]})
+    m.safe = solpath.ChanceConstraint(of=m.met, probability=0.9)
+    for own in (m.clone(), m):
+        solpath.solve(own, weights=[1])
+        np.testing.assert_allclose(point(own.x), [3, 7, 11])

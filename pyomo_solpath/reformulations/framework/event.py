@@ -16,7 +16,7 @@ from pyomo.core.expr import Expr_ifExpression, UnaryFunctionExpression, is_fixed
 from pyomo.core.expr.visitor import ExpressionReplacementVisitor
 
 from pyomo_solpath.errors import SizeLimitError, UnsupportedError
-from pyomo_solpath.modeling.affine import NotAffine, Split, add, split
+from pyomo_solpath.modeling.affine import NotAffine, Split, add, degree_in_data, split
 from pyomo_solpath.modeling.events import Event
 from pyomo_solpath.modeling.maxima import is_maximum, misplaced_maximum
 from pyomo_solpath.modeling.piecewise import largest, positive_part
@@ -142,7 +142,9 @@ class TrainingEvent:
                 row = self._affine_row(parts, self.margins[0])
                 return self.training.means(row.columns) @ row.a + row.b if len(row.a) else row.b
         except NotAffine:
-            pass
+            if 2 * len(self.source.columns) < self.n and degree_in_data(g) <= 2:
+                points = _with_same_moments(self.training.data(self.source.columns), self.weights)
+                return _with_margin(self._substitute(g, points).mean() / self.unit, self.margins[0])
         return (self.sampled()[0] * self.weights).mean()
 
     def mean_with_inner_margin(self, sizes: Expr, stretch: bool = False) -> Vector:
@@ -259,7 +261,8 @@ class TrainingEvent:
         columns = (argument.broadcast(max(map(len, arguments))) for argument in arguments)
         return Vector.of(largest(row) for row in zip(*columns))
 
-    def _substitute(self, expr: Expr) -> Vector:
+    def _substitute(self, expr: Expr, points: np.ndarray | None = None) -> Vector:
+        """On rows of the event's columns, which by default are the training rows."""
         for jump in filter(_jumps_with_the_data, nodes(expr)):
             raise UnsupportedError(
                 f"'{self.name}' holds the term {brief(jump)}, which jumps on every row and is flat "
@@ -267,16 +270,18 @@ class TrainingEvent:
                 "counts, as Expr_if(a > b, 1, 0) with weights of one sign. Or limit by how much "
                 "something happens, with solpath.maximum."
             )
-        self.claim(self.n * 10 * sum(1 for _ in nodes(expr)))
+        points = self.training.data(self.source.columns) if points is None else points
         entries = uncertain_in([expr])
-        replacements = {id(entry): self.samples_of(entry).tolist() for entry in entries}
+        self.claim(len(points) * 10 * sum(1 for _ in nodes(expr)))
+        places = np.searchsorted(self.source.columns, list(map(self._column_of, entries)))
+        replacements = dict(zip(map(id, entries), points[:, places].T.tolist()))
         for node in _outer_maxima(expr):
             sampled = self._maximum(node)
             replacements[id(node)] = list(sampled) * (self.n if len(sampled) == 1 else 1)
         current: dict[int, Expr] = {}
         visitor = ExpressionReplacementVisitor(current, remove_named_expressions=True)
         rows = []
-        for i in range(self.n if entries else 1):
+        for i in range(len(points) if entries else 1):
             current.update((key, column[i]) for key, column in replacements.items())
             visitor.substitute = current
             rows.append(visitor.walk_expression(expr))
@@ -293,6 +298,13 @@ class TrainingEvent:
         if sign and not is_plain(expr):
             self.training.signs.append((expr, sign))
         return sign
+
+
+def _with_same_moments(data: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Two points for each column, over which a quadratic has the same mean as over the rows."""
+    mean = weights @ data / len(data)
+    factor: Any = np.linalg.qr((data - mean) * np.sqrt(weights[:, None] / len(data)), mode="r")
+    return mean + np.sqrt(len(factor)) * np.vstack([factor, -factor])
 
 
 def _with_margin(g: Vector, margin: Expr) -> Vector:
