@@ -37,7 +37,8 @@ _SEVERAL, _FAR_FROM_NORMAL = 4, 15.0
 _SAME_COST = 1e-7
 """Solver noise. A large fixed cost can dwarf a real difference."""
 _HANDICAP = 1.0
-"""With few tail rows, cvar must win from this much further on the safe side."""
+"""With few tail rows, cvar must win from this much further on the safe side. So must scenario,
+whose path has coarse steps."""
 _SAFE_ENOUGH = 2.0
 """A score of two standard errors, at which a path's safest candidate is very likely to pass."""
 UNSUITABLE = (UnsupportedError, SolverError, SizeLimitError, OptionError)
@@ -156,7 +157,8 @@ def _ranked_choices(
 ) -> list[Choice]:
     """The families to try, best first. ``compare`` allows pilot solves to decide between them."""
     risks, directions = training.risks(), degrees_of_freedom(training.problem)
-    sampled_rows = training.n * sum(len(event.inequalities) for event in training.events)
+    written = (e.inequalities if e.stage is None else e.stage.rows for e in training.events)
+    sampled_rows = training.n * sum(map(len, written))
     has_stage = any(event.stage is not None for event in training.events)
     if has_stage:
         first, second, contested = _CVAR, _SCENARIO, True
@@ -175,7 +177,7 @@ def _ranked_choices(
         rivals.append((fitted, 0.0))
     is_open = compare and (directions > 1 or has_stage) and sampled_rows <= _MOST_SAMPLED_ROWS
     if is_open and (contested or _is_skewed(training)):
-        rivals.append((second, 0.0 if contested else _HANDICAP))
+        rivals.append((second, 0.0 if contested and not has_stage else _HANDICAP))
     if len(rivals) == 1:
         return [first, second]
     costs, failures = dict[str, float](), []

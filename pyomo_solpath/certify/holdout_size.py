@@ -19,6 +19,8 @@ _SIZES_COMPARED = 600
 """Every size, up to this many rows. The loss is flat enough for a coarser search beyond."""
 _AMPLE_TRAINING_ROWS = 2000
 """Training gets a fifth of the rows at least, until it has this many."""
+_MOST_COPIED, _TAIL_ROWS = 100_000, 5
+"""Coefficients, for a second or two a solve, unless that leaves fewer rows in the tail."""
 _EXPECTATION_AS_RISK = 0.15
 """A shortfall is typically positive on about this share of the rows, which then decide its mean."""
 _NOISE_OF_MOMENTS = 0.8
@@ -36,6 +38,7 @@ def degrees_of_freedom(problem: Problem) -> int:
 def best_size(problem: Problem, n: int, criterion: Criterion, fits_tail: bool) -> int:
     """Weigh the objective lost to the validator's margin against that lost to a noisy path."""
     fewest = max(criterion.neediest[0], 1)
+    fewest = max(fewest, n - _most_for_second_stages(problem, n))
     most = max(fewest, n - max(FEWEST_TRAINING_ROWS, min(n // 5, _AMPLE_TRAINING_ROWS)))
     sizes = np.unique(np.linspace(fewest, most, _SIZES_COMPARED).round().astype(int))
     risks = [claim.limit for claim in criterion.claims]
@@ -50,6 +53,15 @@ def best_size(problem: Problem, n: int, criterion: Criterion, fits_tail: bool) -
     directions += 2 * min(len(problem.objective_entries), in_objective)
     loss = np.average(margins, axis=0, weights=counts) + np.log1p(directions / (n - sizes)) / 2
     return int(sizes[loss.argmin()] if np.isfinite(loss).any() else sizes[-1])
+
+
+def _most_for_second_stages(problem: Problem, n: int) -> int:
+    """Training holds a copy of each for every row, where a test solves one at a time."""
+    staged = [event for event in problem.events if event.stage is not None]
+    if not staged:
+        return n
+    entries = sum(len(event.frozen[0].formula.pattern[0]) for event in staged)
+    return round(max(_MOST_COPIED / max(entries, 1), _TAIL_ROWS / min(e.risk for e in staged)))
 
 
 def _margin_loss(sizes: np.ndarray, risk: float, beta: float) -> np.ndarray:

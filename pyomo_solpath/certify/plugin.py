@@ -119,7 +119,8 @@ class SolpathSolver:
             # The command writes out what the model has loaded, and evaluates its objective.
             _attach_solution(results, model, result.candidate)
             model.solutions.load_from(results)
-            single_objective(model).expr = result.objective
+            if result.path.context.objective_is_estimated:
+                single_objective(model).expr = result.objective
         results.problem.name = model.name
         results.solver.wallclock_time = time.perf_counter() - start
         return results

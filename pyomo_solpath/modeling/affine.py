@@ -73,7 +73,7 @@ def split_by(expr: Expr, places: Mapping[int, int]) -> Split:
     """As ``split``, but in the variables that have a place, by their ids."""
 
     def leaf(node: Expr) -> Any:
-        if _vanishes(node):
+        if _vanishes(node) and any(id(v) in places for v in variables_in([node])):
             return Split()
         return Split(0, {places[id(node)]: 1}) if id(node) in places else node
 

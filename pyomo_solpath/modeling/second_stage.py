@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from pyomo_solpath._util import executors
-from pyomo_solpath._util.lazy import highspy, sparse
+from pyomo_solpath._util.lazy import highspy, sparse, sparse_linalg
 from pyomo_solpath.errors import SolverError
 from pyomo_solpath.modeling.tape import Tape
 
@@ -17,8 +17,10 @@ TOLERANCE = 1e-7
 """A row counts as feasible up to this violation, as a share of the typical spread of r."""
 MOST_SLACK, _HOPELESS = 10.0, 1e3
 """The least violation that is sought, and that of a row whose equalities have no solution."""
-_MOST_BUNCHED, _MISSES = 300, 10
-"""A basis is tried on other rows up to this many variables, until this many settle none."""
+_FEW_BASES = 60
+"""Up to this many variables, a few optimal bases tend to settle all rows."""
+_MISSES, _ROWS_PER_SOLVE = 10, 50
+"""Bases are tried on other rows until this many in a run do not pay, at this many for a solve."""
 _JOB_ROWS = 100
 
 
@@ -75,7 +77,7 @@ class SecondStage:
 
     @property
     def is_quick(self) -> bool:
-        return self.is_fixed and not self.is_integer.any() and len(self.is_integer) <= _MOST_BUNCHED
+        return self.is_fixed and not self.is_integer.any() and len(self.is_integer) <= _FEW_BASES
 
     @property
     def _scales(self) -> np.ndarray:
@@ -157,7 +159,7 @@ class _Program:
     def solve_all(self, entries: np.ndarray, limits: np.ndarray, costs: np.ndarray) -> np.ndarray:
         found = np.full((len(limits), self.n + 1), np.nan)
         is_open = np.isfinite(np.hstack([entries, limits, costs])).all(axis=1)
-        misses = 0 if self.stage.is_quick else _MISSES
+        misses = 0 if self.stage.is_fixed and not self.stage.is_integer.any() else _MISSES
         for i in range(len(limits)):
             if is_open[i]:
                 found[i], is_open[i] = self._solve(entries[i], limits[i], costs[i]), False
@@ -165,7 +167,9 @@ class _Program:
                     rest = np.flatnonzero(is_open)
                     fits, solutions = self._with_this_basis(limits[rest])
                     found[rest[fits]], is_open[rest[fits]] = solutions[fits], False
-                    misses = 0 if fits.any() else misses + 1
+                    misses = (
+                        0 if fits.sum() > min(len(rest) / _ROWS_PER_SOLVE, self.n) else misses + 1
+                    )
         return found
 
     def _solve(self, entries: np.ndarray, limits: np.ndarray, costs: np.ndarray) -> np.ndarray:
@@ -197,16 +201,17 @@ class _Program:
 
     def _with_this_basis(self, limits: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """With W and q the same, a basis is optimal on every row on which it is feasible."""
-        basis, matrix = self.highs.getBasis(), self.matrix.toarray()
+        basis, matrix = self.highs.getBasis(), self.matrix
         is_basic, is_slack = (
             np.array([s.name == "kBasic" for s in part])
             for part in (basis.col_status, basis.row_status)
         )
         z = np.tile(np.where(is_basic, 0.0, self.highs.getSolution().col_value), (len(limits), 1))
         try:
-            rest = (limits - z @ matrix.T)[:, ~is_slack]
-            z[:, is_basic] = np.linalg.solve(matrix[~is_slack][:, is_basic], rest.T).T
-        except np.linalg.LinAlgError:
+            if is_basic.any():
+                factor = sparse_linalg.splu(sparse.csc_matrix(matrix[~is_slack][:, is_basic]))
+                z[:, is_basic] = factor.solve((limits - z @ matrix.T)[:, ~is_slack].T).T
+        except (RuntimeError, ValueError):
             return np.zeros(len(limits), dtype=bool), z
         residuals = z @ matrix.T - limits
         residuals = np.where(self.stage.is_equality, np.abs(residuals), residuals)

@@ -272,13 +272,15 @@ def test_new_data_for_an_index_set_that_has_grown():
         m.xi.set_data({1: [1, 2], 2: [3, 4]})
 
 
-@pytest.mark.parametrize(
-    "count", [lambda d, x: pyo.Expr_if(d > x, 1, 0), lambda d, x: pyo.ceil((d - x) / 9)]
-)
-def test_a_count_of_events_is_refused_and_not_called_infeasible(count):
+@pytest.mark.parametrize("is_chance", [False, True])
+def test_a_step_that_cannot_be_followed_is_refused_and_not_called_infeasible(is_chance):
     m = knapsack()
-    m.rare = solpath.ExpectationConstraint(expr=sum(count(m.xi[j], m.x[j]) for j in m.x) <= 1)
-    refused(m, UnsupportedError, "'rare' holds the term .* ChanceConstraint")
+    if is_chance:
+        count = sum(pyo.Expr_if(m.xi[j] > m.x[j], 1, 0) for j in m.x)
+        m.rare = solpath.ChanceConstraint(expr=count <= 1, probability=0.9)
+    else:
+        m.rare = solpath.ExpectationConstraint(expr=pyo.ceil((m.xi[0] - m.x[0]) / 9) <= 1)
+    refused(m, UnsupportedError, "'rare' holds the term .* ExpectationConstraint takes counts")
 
 
 def test_kernel_models_are_refused():

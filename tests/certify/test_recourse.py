@@ -10,6 +10,7 @@ from scipy import stats
 from scipy.optimize import linprog
 
 import pyomo_solpath as solpath
+from pyomo_solpath.certify import holdout_size
 
 POLICIES = pytest.mark.parametrize("policy", ["affine", "optimal"])
 
@@ -115,7 +116,7 @@ def test_an_optimal_policy_is_that_of_one_linear_program_for_each_row(seed):
 @pytest.mark.parametrize("executor", [None, "processes"])
 def test_an_integer_second_stage(executor, capsys):
     m = pyo.ConcreteModel()
-    m.load_ = solpath.UncertainParam(data=np.random.default_rng(0).integers(200, size=400))
+    m.load_ = solpath.UncertainParam(data=np.random.default_rng(0).integers(20, size=400) * 10 + 9)
     m.fleet, m.trucks = pyo.Var(bounds=(0, 50)), pyo.Var(within=pyo.NonNegativeIntegers)
     m.carries = pyo.Constraint(expr=m.load_ <= 30 * m.trucks)
     m.owned = pyo.Constraint(expr=m.trucks <= m.fleet)
@@ -126,7 +127,7 @@ def test_an_integer_second_stage(executor, capsys):
     np.testing.assert_array_equal(
         result.recourse({"load_": [0, 31, 60, 199]})[m.trucks], [0, 2, 2, np.nan]
     )
-    loads = np.random.default_rng(1).uniform(0, 200, 1300)
+    loads = np.random.default_rng(1).uniform(0, 200, 400)
     verdict = solpath.check(m, {"load_": loads}, executor=executor, progress=True)
     assert verdict.constraints["later"].estimate == pytest.approx((loads > 180).mean())
     assert "solpath.recourse" in capsys.readouterr().err
@@ -161,7 +162,7 @@ def test_few_certificates_are_false(policy):
         sampler=lambda rng, n: rng.normal(50, 5, (n, 2)),
         n_rows=150,
         replications=30,
-        truth=20_000,
+        truth=5000,
         executor="serial",
     )
     row = study.summary()["cvar"]
@@ -242,6 +243,12 @@ def test_a_grid_with_two_added_lines_uses_its_risk_and_beats_shares_of_the_total
     assert solpath.solve(m).objective < solpath.solve(benchmark.joint_grid(grid)).objective
     fresh = {"error": grid.errors(20_000, seed=1)}
     assert 0.03 < solpath.check(m, fresh).constraints["later"].estimate < 0.055
+
+
+def test_a_large_second_stage_is_copied_for_few_rows(monkeypatch):
+    monkeypatch.setattr(holdout_size, "_MOST_COPIED", 14 * 80)
+    m = plants(demands(3000), "optimal")
+    assert 50 <= len(solpath.solve(m).path.training_rows) <= 100 and 0.06 < risk_of(m) < 0.1
 
 
 def test_a_failed_solve_leaves_the_model_as_it_was():

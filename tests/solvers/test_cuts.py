@@ -67,7 +67,7 @@ def test_thin_cones_agree_with_clarabel_which_takes_over_if_need_be(rounds, curv
 
 @pytest.mark.parametrize("rounds", [cuts.ROUNDS, 1])
 @pytest.mark.parametrize("seed", range(3))
-def test_wide_cones_in_a_mostly_linear_model_agree_with_clarabel(seed, rounds, monkeypatch):
+def test_wide_cones_among_many_equalities_agree_with_clarabel(seed, rounds, monkeypatch):
     monkeypatch.setattr(cuts, "ROUNDS", rounds)
     rng, m = np.random.default_rng(seed), pyo.ConcreteModel()
     m.xi = solpath.UncertainParam(range(4), data=samples(d=4, seed=seed))
@@ -76,7 +76,8 @@ def test_wide_cones_in_a_mostly_linear_model_agree_with_clarabel(seed, rounds, m
         range(14), rule=lambda m, k: sum(m.xi[j] * m.x[k, j] for j in m.xi) <= k, probability=0.9
     )
     weights, x = rng.uniform(0, 1, (150, 56)), np.array(list(m.x.values()))
-    m.shared = pyo.Constraint(range(150), rule=lambda m, i: weights[i] @ x <= 40)
+    m.use = pyo.Var(range(150), bounds=(0, 40))
+    m.shared = pyo.Constraint(range(150), rule=lambda m, i: weights[i] @ x == m.use[i])
     m.gain = pyo.Objective(expr=gains(56) @ x, sense=pyo.maximize)
     transformed(m, "ellipsoid")
     ours, interior = (solpath.trace(m, MESH[1:], solver) for solver in (None, "clarabel"))

@@ -25,8 +25,8 @@ ROUNDS = 200
 """A thin cone needs about fifteen. Integers need one for each assignment that is cut off."""
 _MANY_INTEGERS = 25
 """Inside the norms. From about here, SCIP's one tree beats a new one for each round."""
-_MOST_CONIC = 0.4
-"""The share of rows in cones up to which the rounds of cuts cost about one interior-point solve."""
+_MOSTLY = 0.6
+"""With this share of rows in equalities, the rounds of cuts cost a few interior-point solves."""
 _FAR = 1e3
 """Times the relaxation's optimum: how far out a cut is sought that bounds the linear model."""
 _TOLERANCE = 10 * HOLDS
@@ -40,8 +40,8 @@ def can_cut(program: Program) -> bool:
     """
     if program.hessian is not None or program.integer.any():
         return program.hessian is None and has_fixed_norms(program)
-    is_mostly_linear = program.n_linear >= (1 - _MOST_CONIC) * program.n_rows
-    return has_many_norms(program) and (is_mostly_linear or bool(Norms(program).is_thin.all()))
+    is_network = program.is_equality.sum() >= _MOSTLY * program.n_rows
+    return has_many_norms(program) and (is_network or bool(Norms(program).is_thin.all()))
 
 
 def branches_on_norms(program: Program) -> bool:
