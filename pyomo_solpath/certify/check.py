@@ -130,9 +130,12 @@ def _present_values(training: Training, rows: np.ndarray) -> tuple[np.ndarray, n
     }
     for variable in training.required:
         if variable.value is None and training.inputs[id(variable)] not in thresholds:
+            is_slope = variable.parent_component().local_name.endswith("_policy")
             raise ModelError(
                 f"Var '{variable.name}' has no value, so there is nothing to check. Solve the "
                 "model, load a result or set the value."
+                + " With policy='optimal', a Recourse needs only the first stage."
+                * is_slope
             )
     unset = {j: k for j, k in thresholds.items() if np.isnan(x[j])}
     spent = np.ones(len(rows), dtype=bool)

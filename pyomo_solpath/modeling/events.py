@@ -70,8 +70,8 @@ class Event:
 
     def evaluator(self, inputs: Mapping[int, int], typical: np.ndarray) -> Evaluator:
         """``inputs`` maps the id of a variable to its position among a candidate's values."""
-        if self.stage is not None:
-            self.frozen[0].formula.measure(len(self.variables), typical)
+        if self.stage is not None and self.frozen[0].formula.typical is None:
+            self.frozen[0].formula.typical = typical
         return Evaluator(
             name=self.name,
             inequalities=self.frozen,

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pyomo.environ as pyo
 from pyomo.core.expr import EqualityExpression
 from pyomo.core.util import quicksum
 
@@ -16,6 +18,7 @@ from pyomo_solpath.modeling.affine import NotAffine, Split, split, split_by
 from pyomo_solpath.modeling.maxima import is_maximum
 from pyomo_solpath.modeling.pyomo_bases import stated_bounds
 from pyomo_solpath.modeling.relations import sides, sides_of
+from pyomo_solpath.modeling.rewriting import without_maxima
 from pyomo_solpath.modeling.second_stage import SecondStage
 from pyomo_solpath.modeling.tape import Tape, value_of
 from pyomo_solpath.modeling.uncertain import Columns
@@ -59,7 +62,10 @@ def identities(name: str, g: Expr, column_of: Columns, owner: str) -> list[Expr]
 
 @dataclass(eq=False)
 class LinearStage:
-    """An optimal second stage in Pyomo's terms: each g and the cost, linear in its variables."""
+    """An optimal second stage in Pyomo's terms: each g and the cost, linear in its variables.
+
+    Those are the user's, and then one for each maximum, which belongs to no model.
+    """
 
     variables: list[Any]
     rows: list[Split]
@@ -71,7 +77,18 @@ class LinearStage:
         owner: str, variables: list[Any], conditions: list[Condition], cost: Expr
     ) -> tuple[LinearStage, Expr]:
         """With what is left of the cost, which is to be minimised."""
+        variables, conditions = list(variables), list(conditions)
         places = {id(variable): j for j, variable in enumerate(variables)}
+
+        def epigraph(name: str, node: Expr) -> Any:
+            variables.append(bound := pyo.Var())
+            bound.construct()
+            places[id(bound)] = len(places)
+            conditions.extend((name, argument - bound, False) for argument in node.args)
+            return bound
+
+        def is_later(node: Expr) -> bool:
+            return any(id(variable) in places for variable in variables_in([node]))
 
         def linear(name: str, g: Expr, is_cost: bool = False) -> Split:
             try:
@@ -90,7 +107,14 @@ class LinearStage:
                 ) from None
             return parts
 
-        rows = [linear(name if " " in name else f"'{name}'", g) for name, g, _ in conditions]
+        cost = without_maxima(cost, is_later, functools.partial(epigraph, "the objective"))
+        rows = []
+        for name, g, is_equality in conditions:  # The list grows with each maximum.
+            if not is_equality:
+                g = without_maxima(
+                    g, lambda node: bool(variables_in([node])), functools.partial(epigraph, name)
+                )
+            rows.append(linear(name if " " in name else f"'{name}'", g))
         goal = linear("the objective", cost, is_cost=True)
         stage = LinearStage(
             variables, rows, [equal for _, _, equal in conditions], goal.coefficients
@@ -154,7 +178,9 @@ class Policy:
     def values(self, solution: np.ndarray, rows: np.ndarray) -> np.ndarray:
         """Rows × variables."""
         if self.stage is not None:
-            return self.stage.optimum(solution[self.positions], rows[:, self.columns])[0]
+            return self.stage.optimum(solution[self.positions], rows[:, self.columns])[0][
+                :, : len(self.names)
+            ]
         matrix = np.zeros((rows.shape[1] + 1, len(self.names)))
         # A coefficient that nothing constrains has no value.
         matrix[self.columns, self.owners] = np.nan_to_num(solution[self.positions])

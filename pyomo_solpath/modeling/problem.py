@@ -188,7 +188,7 @@ class Problem:
             )
         for event in self.events:
             if event.stage is not None:
-                y, stage = event.stage.variables, event.frozen[0].formula
+                y, stage = event.sources[0].variables, event.frozen[0].formula
                 found.append(
                     Policy(
                         [v.name for v in y],

@@ -10,10 +10,18 @@ from pyomo.core.expr import Expr_ifExpression, InequalityExpression
 from pyomo.core.expr import numeric_expr as ops
 
 from pyomo_solpath.errors import ModelError
-from pyomo_solpath.modeling.maxima import maximum, misplaced_maximum
+from pyomo_solpath.modeling.maxima import is_maximum, maximum, misplaced_maximum
 from pyomo_solpath.modeling.tape import value_of
 from pyomo_solpath.modeling.uncertain import UncertainParam
-from pyomo_solpath.modeling.walk import Expr, fold, is_plain, is_uncertain, nodes, variables_in
+from pyomo_solpath.modeling.walk import (
+    Expr,
+    fold,
+    is_leaf,
+    is_plain,
+    is_uncertain,
+    nodes,
+    variables_in,
+)
 
 
 def stand_ins(model: Any) -> dict[int, Any]:
@@ -85,6 +93,18 @@ def abs_as_maximum(g: Expr) -> Expr:
     return _where_convex(g, is_abs, [lambda inner: maximum(inner, -inner)])
 
 
+def without_maxima(g: Expr, applies: Callable[[Expr], bool], bound: Callable[[Expr], Expr]) -> Expr:
+    """A g that is to be small, with a bound for such outer maxima, if it grows with them all."""
+    convex = abs_as_maximum(g)
+    if misplaced_maximum(convex, _known_sign) is not None:
+        return g
+
+    def leaf(node: Expr) -> Expr:
+        return bound(node) if is_maximum(node) and applies(node) else node
+
+    return fold(convex, leaf, _rebuilt, stop=lambda node: is_leaf(node) or is_maximum(node))
+
+
 def _is_count(node: Expr) -> bool:
     if not isinstance(node, Expr_ifExpression) or not all(map(is_plain, node.args[1:])):
         return False
@@ -116,6 +136,7 @@ def own_variable(owner: Any, suffix: str) -> Any:
         if hasattr(block, name):
             raise ModelError(f"'{owner.name}' needs the name '{name}' for itself. Rename either.")
         block.add_component(name, pyo.Var(pyo.Any, dense=False, doc=_OURS))
+        block.component(name).construct()  # An abstract model that is being built would not.
     return block.component(name)
 
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import functools
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -11,10 +11,11 @@ import numpy as np
 from pyomo_solpath._util import executors
 from pyomo_solpath._util.lazy import highspy, sparse, sparse_linalg
 from pyomo_solpath.errors import SolverError
+from pyomo_solpath.modeling.stage_sizes import stage_sizes
 from pyomo_solpath.modeling.tape import Tape
 
 TOLERANCE = 1e-7
-"""A row counts as feasible up to this violation, as a share of the typical spread of r."""
+"""A row counts as feasible up to this violation, as a share of each constraint's size."""
 MOST_SLACK, _HOPELESS = 10.0, 1e3
 """The least violation that is sought, and that of a row whose equalities have no solution."""
 _FEW_BASES = 60
@@ -38,20 +39,14 @@ class SecondStage:
     bounds: np.ndarray
     is_fixed: bool
     """Whether W and q are the same on every row."""
-    unit: float = 0.0
-    sizes: np.ndarray = field(default_factory=lambda: np.empty(0))
+    typical: np.ndarray | None = None
+    """A few training rows, by which its sizes are measured."""
 
-    def measure(self, n_inputs: int, typical: np.ndarray) -> None:
-        """Sets the scale of y and of each constraint, from a few rows, unless that is done."""
-        if self.unit:
-            return
-        entries, offsets, _ = self._data(1 + np.sin(np.arange(n_inputs)) / 2, typical)
-        largest = np.zeros(len(self.is_equality))
-        np.fmax.at(largest, self.pattern[0], np.abs(entries).mean(axis=0))
-        largest[~((largest > 0) & (largest < np.inf))] = 1.0
-        spreads = np.nan_to_num(np.abs(offsets - offsets[:1]), posinf=0.0).mean(axis=0) / largest
-        self.unit = float(np.median(spreads[spreads > 0])) if spreads.any() else 1.0
-        self.sizes = largest * self.unit
+    def sizes_at(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The scale of each variable, and of each constraint."""
+        assert self.typical is not None
+        entries, offsets, _ = self._data(x, self.typical)
+        return stage_sizes(self.pattern, entries, offsets, self.is_integer)
 
     def __len__(self) -> int:
         return len(self.tape)
@@ -69,19 +64,12 @@ class SecondStage:
 
     def optimum(self, x: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Rows × variables, and each row's cost; NaN where there is no feasible y."""
-        y = np.clip(
-            self._solve([x], rows, is_elastic=False)[0, :, :-1] * self._scales, *self.bounds
-        )
-        y = np.where(self.is_integer, np.rint(y), y) + 0.0
+        y = np.clip(self._solve([x], rows, is_elastic=False)[0, :, :-1], *self.bounds) + 0.0
         return y, (y * self._data(x, rows)[2]).sum(axis=1)
 
     @property
     def is_quick(self) -> bool:
         return self.is_fixed and not self.is_integer.any() and len(self.is_integer) <= _FEW_BASES
-
-    @property
-    def _scales(self) -> np.ndarray:
-        return np.where(self.is_integer, 1.0, self.unit)
 
     def _data(self, x: np.ndarray, rows: np.ndarray) -> list[np.ndarray]:
         table = np.empty(
@@ -92,7 +80,7 @@ class SecondStage:
         return np.split(table, np.cumsum([len(self.pattern[0]), len(self.is_equality)]), axis=1)
 
     def _solve(self, points: list[np.ndarray], rows: np.ndarray, is_elastic: bool) -> np.ndarray:
-        """Points × rows × (y, t), in scaled units."""
+        """Points × rows × (y, t)."""
         distinct, places = rows, np.arange(len(rows))
         if not self.is_quick:
             distinct, places = np.unique(rows, axis=0, return_inverse=True)
@@ -115,14 +103,15 @@ class SecondStage:
         self, points: list, rows: np.ndarray, step: int, is_elastic: bool, job: tuple[int, int]
     ) -> np.ndarray:
         entries, offsets, costs = self._data(points[job[0]], rows[job[1] : job[1] + step])
-        entries = entries * self._scales[self.pattern[1]] / self.sizes[self.pattern[0]]
+        units, sizes = self.sizes_at(points[job[0]])
+        entries = entries * units[self.pattern[1]] / sizes[self.pattern[0]]
         costs = np.column_stack(
-            [costs * self._scales * (not is_elastic), np.full(len(costs), float(is_elastic))]
+            [costs * units * (not is_elastic), np.full(len(costs), float(is_elastic))]
         )
         largest = np.abs(costs).max(axis=1, keepdims=True)
-        return _Program(self, is_elastic).solve_all(
-            entries, -offsets / self.sizes, costs / np.where(largest > 0, largest, 1.0)
-        )
+        costs /= np.where(largest > 0, largest, 1.0)
+        found = _Program(self, is_elastic).solve_all(entries, -offsets / sizes, costs)
+        return found * np.append(units, 1.0)
 
 
 class _Program:
@@ -138,9 +127,9 @@ class _Program:
             "mip_heuristic_run_feasibility_jump": False,
         }
         # The cost is sought a little more leniently, so that it exists wherever a row is feasible.
-        tolerance = TOLERANCE / 100 if is_elastic else 2 * TOLERANCE
+        self.tolerance = TOLERANCE / 100 if is_elastic else 2 * TOLERANCE
         options |= dict.fromkeys(
-            ("primal_feasibility_tolerance", "mip_feasibility_tolerance"), tolerance
+            ("primal_feasibility_tolerance", "mip_feasibility_tolerance"), self.tolerance
         )
         for name, setting in options.items():
             highs.setOptionValue(name, setting)
@@ -181,6 +170,7 @@ class _Program:
             self.matrix = matrix = sparse.hstack(
                 [y, sparse.csr_array(stage.is_equality[:, None] - 1.0)], format="csr"
             )
+            self._absolute = abs(matrix)
             data = (
                 matrix.nnz,
                 matrix.indptr[:-1].astype(np.int32),
@@ -193,11 +183,35 @@ class _Program:
         elif highs.changeRowsBounds(self.m, rows, lower, limits).name == "kError":
             highs.clearSolver()
             return np.full(self.n + 1, np.nan)
-        highs.run()
-        status = highs.getModelStatus().name
+        z, whole = self._run(), np.flatnonzero(stage.is_integer).astype(np.int32)
+        given, nearest = z[whole], np.rint(z[whole])
+        z[whole] = nearest
+        if np.isnan(z).any() or self._holds(z, limits):
+            return z
+        # Beside a big-M, a solver's tolerance on an integer is as good as switching it.
+        found = [np.append(np.full(self.n, np.nan), _HOPELESS)]
+        for held in (nearest, nearest + np.sign(given - nearest)) if len(whole) else ():
+            held = np.clip(held, *stage.bounds[:, whole])
+            highs.changeColsBounds(len(whole), whole, held, held)
+            z = self._run()
+            z[whole] = held
+            found += [z] if self._holds(z, limits) else []
+        highs.changeColsBounds(len(whole), whole, *stage.bounds[:, whole])
+        return min(found[1:] or found, key=costs.__matmul__)
+
+    def _run(self) -> np.ndarray:
+        self.highs.run()
+        status = self.highs.getModelStatus().name
         if status == "kOptimal":
-            return np.array(highs.getSolution().col_value)
+            return np.array(self.highs.getSolution().col_value)
         return np.append(np.full(self.n, np.nan), _HOPELESS if status == "kInfeasible" else np.nan)
+
+    def _holds(self, z: np.ndarray, limits: np.ndarray) -> bool:
+        """By the numbers themselves, and not by the solver's word."""
+        residuals = self.matrix @ z - limits
+        residuals = np.where(self.stage.is_equality, np.abs(residuals), residuals)
+        round_off = 1e-15 * (self._absolute @ np.abs(z) + np.abs(limits))
+        return bool((residuals <= 10 * self.tolerance + round_off).all())
 
     def _with_this_basis(self, limits: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """With W and q the same, a basis is optimal on every row on which it is feasible."""

@@ -279,3 +279,68 @@ def test_a_quadratic_cost_has_its_mean_over_the_rows(is_weighted):
     # Without a price on capacity, each town's demand is split in inverse proportion to the costs.
     least = data**2 @ [1 / (1 + 1 / 2), 1 / (1 / 2 + 1 / 3)] / 7
     assert candidate.objective == pytest.approx(np.average(least, weights=weights), rel=1e-6)
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_no_unit_hides_a_violation_of_a_second_stage(seed):
+    rng, m = np.random.default_rng(seed), pyo.ConcreteModel()
+    unit, first, data, row = (10.0 ** rng.integers(-9, 10, (4, 3))).tolist()
+    rows = rng.normal(5, 1, (200, 3))
+    m.d = solpath.UncertainParam(range(3), data=rows * data)
+    m.x, m.y = pyo.Var(range(3), initialize=lambda m, k: first[k]), pyo.Var(range(3))
+    m.rows = pyo.ConstraintList()
+    for k in range(3):
+        need = m.d[k] / data[k] * (m.x[k] / first[k] if k else 1)
+        m.rows.add(row[k] * m.y[k] / unit[k] >= row[k] * need)
+        m.rows.add(m.y[k] <= 6.5 * unit[k])
+    m.rows.add(sum(m.y[k] / unit[k] for k in range(3)) <= 17)
+    m.cost = pyo.Objective(expr=m.x[0])
+    m.later = solpath.Recourse(m.y, probability=0.5, policy="optimal")
+    fails = (rows > 6.5).any(axis=1) | (rows.sum(axis=1) > 17)
+    assert solpath.check(m).constraints["later"].estimate == pytest.approx(fails.mean())
+
+
+@pytest.mark.parametrize("big", [1e2, 1e9, 1e12])
+@pytest.mark.parametrize("is_open", [0, 1])
+def test_no_big_m_hides_a_violation_of_a_second_stage(big, is_open):
+    m, loads = pyo.ConcreteModel(), np.random.default_rng(0).uniform(0, 10, 40)
+    m.load_, m.open = solpath.UncertainParam(data=loads), pyo.Var(initialize=is_open)
+    m.on, m.made = pyo.Var(within=pyo.Binary), pyo.Var(bounds=(0, None))
+    m.enough = pyo.Constraint(expr=m.made + 3 >= m.load_)
+    m.runs = pyo.Constraint(expr=m.made <= big * m.on)
+    m.built = pyo.Constraint(expr=m.on <= m.open)
+    m.cost = pyo.Objective(expr=m.open + m.on)
+    m.later = solpath.Recourse(m.made, m.on, probability=0.5, policy="optimal")
+    result = solpath.check(m)
+    assert result.constraints["later"].estimate == (0 if is_open else (loads > 3).mean())
+    np.testing.assert_array_equal(result.recourse({"load_": [1, 7]})[m.on], [0, is_open or np.nan])
+
+
+def test_maxima_in_an_optimal_second_stage_equal_variables_of_ones_own():
+    results = []
+    for by_hand in (False, True):
+        m = plants(demands(30), "optimal")
+        gap, excess = m.ship[0, 0] - m.ship[1, 1], m.ship[0, 0] - 45
+        if by_hand:
+            m.del_component(m.later)
+            m.over = pyo.Var(bounds=(0, None))
+            m.above = pyo.Constraint(expr=m.over >= excess)
+            m.later = solpath.Recourse(m.ship, m.over, probability=0.9, policy="optimal")
+        m.near = pyo.Constraint(expr=(-4, gap, 4) if by_hand else abs(gap) <= 4)
+        m.cost.expr += 0.05 * (m.over if by_hand else solpath.maximum(0, excess))
+        for variable in m.capacity.values():
+            variable.value = 70
+        results.append(solpath.check(m))
+    assert results[0].objective == pytest.approx(results[1].objective)
+    assert len(results[0].recourse({"demand": demands(2)})) == 4
+
+
+def test_an_abstract_model_takes_the_added_lines():
+    m = pyo.AbstractModel()
+    m.need, m.x, m.y = pyo.Param(default=1, mutable=True), pyo.Var(), pyo.Var()
+    m.served = pyo.Constraint(rule=lambda m: m.y == m.need)
+    m.limit = pyo.Constraint(rule=lambda m: m.y <= m.x)
+    m.cost = pyo.Objective(rule=lambda m: m.x)
+    m.demand = solpath.UncertainParam(replaces=m.need, data=demands()[:, 0])
+    m.later = solpath.Recourse(m.y, probability=0.9)
+    assert 56.2 < solpath.solve(m.create_instance()).objective < 57.6

@@ -31,6 +31,10 @@ class Copies:
         self.event, self.stage, self.frozen = event, event.stage, event.frozen[0].formula
         self.training, self.block, self._sample = training, block, sample
         self.written: list[Any] = []
+        x = training.cache.get("served")
+        own = [training.inputs[id(variable)] for variable in event.variables]
+        arbitrary = 1 + np.sin(np.arange(len(own))) / 2
+        self.sizes = self.frozen.sizes_at(arbitrary if x is None else x[own])[1]
 
     @property
     def size(self) -> int:
@@ -65,9 +69,7 @@ class Copies:
             y.append(
                 new_variables(self.block, "recourse", len(rows), **(domain if is_integer else {}))
             )
-        for row, is_equality, size in zip(
-            self.stage.rows, self.stage.is_equality, self.frozen.sizes
-        ):
+        for row, is_equality, size in zip(self.stage.rows, self.stage.is_equality, self.sizes):
             g = self._sample(row.constant).broadcast(self.training.n)[rows]
             g = sum((y[j] * self._numbers(a, rows) for j, a in row.coefficients.items()), g) / size
             relation = Relation(g, is_equality=True) if is_equality else g <= t
