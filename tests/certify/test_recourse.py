@@ -344,3 +344,11 @@ def test_an_abstract_model_takes_the_added_lines():
     m.demand = solpath.UncertainParam(replaces=m.need, data=demands()[:, 0])
     m.later = solpath.Recourse(m.y, probability=0.9)
     assert 56.2 < solpath.solve(m.create_instance()).objective < 57.6
+
+
+@POLICIES
+def test_a_second_stage_that_cannot_be_served_is_blamed_on_the_recourse(policy):
+    m = plants(demands(200), policy)
+    m.capacity.setub(20)
+    with pytest.raises(solpath.InfeasiblePathError, match="'later'"):
+        solpath.solve(m)

@@ -53,7 +53,8 @@ def write(block: Any, training: Training, budget: SizeBudget) -> list[Any]:
     ):
         sign = problem.sign
         stages = (
-            TrainingEvent(e, training, common, budget).stage_cost() for e in problem.priced_stages
+            TrainingEvent(event, training, block.declared, budget).stage_cost()
+            for event in problem.priced_stages
         )
         mean = sign * sum(stages, expected(objective.name, sign * problem.goal))
         block.objective = pyo.Objective(expr=mean.expression(), sense=objective.sense)
