@@ -231,8 +231,9 @@ def main() -> None:
         shared = measure(case, "ellipsoid", -(-count // 25), progress=False)["ellipsoid"]
         assert not row["failed"]
         wrong, low, high = (100 * row[f"wrongly_certified{end}"] for end in ("", "_low", "_high"))
+        theirs = f"{shared['objective']:.2f}" if shared["uncertified"] < 0.5 else "uncertified"
         print(
-            f"| {name} | {case.rows:,} | {row['objective']:.2f} | {shared['objective']:.2f} "
+            f"| {name} | {case.rows:,} | {row['objective']:.2f} | {theirs} "
             f"| {wrong:.1f}% ({low:.1f} to {high:.1f}) | {row['uncertified']:.1%} |",
             flush=True,
         )
