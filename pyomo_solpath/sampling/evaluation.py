@@ -19,6 +19,8 @@ ROUND_OFF = 1e-15
 """The error of one term in a floating-point formula, as a share of it: a few last bits."""
 _NEGLIGIBLE = 1e-14
 """A spread below this share of the values is round-off."""
+_UNEXPOSED = 1e-7
+"""A spread below this share of an inequality's size is what a solver's noise leaves."""
 _TAPE_CELLS = 4_000_000
 """Holds the intermediate values of a nonlinear formula to about 30 MB."""
 
@@ -170,6 +172,22 @@ class Evaluator:
         ``solutions`` has one column for each candidate, over ``positions``.
         """
         return functools.partial(_largest_excess, self._at(solutions))
+
+    def exposed_excess(self, solution: np.ndarray, samples: np.ndarray) -> np.ndarray:
+        """``excess`` for one solution, without the inequalities that hold whatever the row.
+
+        A tight one, such as y ≥ 0 for a policy that is zero, would hide how far off the rest are.
+        """
+        if len(self.inequalities) == 1 or not len(samples):
+            return self.excess(solution[:, None])(samples)[:, 0]
+        largest, is_exposed = np.full((2, len(samples)), -np.inf), False
+        with np.errstate(all="ignore"):
+            for inequality, size in zip(self._at(solution[:, None]), self.inequality_sizes):
+                g = inequality.excess(samples)[:, 0]
+                counts = not (g.max() <= 0 and np.ptp(g) <= _UNEXPOSED * size)
+                np.maximum(largest[int(counts)], g, out=largest[int(counts)])
+                is_exposed |= counts
+        return largest[int(is_exposed)]
 
     def violated(self, solutions: np.ndarray) -> Values:
         """Where ``excess`` is positive or undefined."""

@@ -58,3 +58,10 @@ def test_fixed_sequence_testing_holds_where_picking_the_best_passing_candidate_d
         for name in wrong:
             wrong[name] += solpath.validate_matrix(holds, probability=0.9, validator=name).certified
     assert stats.binom.sf(wrong["exact"] - 1, 1500, 0.05) > 0.01 and wrong["gaussian"] > 1000
+
+
+def test_a_policy_fitted_to_few_skewed_rows_is_not_taken_for_safe():
+    """Shipments that are exactly zero are tight on every row, which says nothing of the risk."""
+    cell = next(c for c in guarantee.CELLS if c[:2] == ("affine recourse, p = 0.9", "skewed"))
+    row = guarantee.measure(cell, 10, executor="serial", progress=False)
+    assert row["consistent"] and row["uncertified"] <= 0.2

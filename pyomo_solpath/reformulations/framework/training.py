@@ -145,8 +145,8 @@ class Training:
     def values_at(self, k: int, solution: np.ndarray, most_rows: int | None = None) -> np.ndarray:
         """Event k's largest g on the training rows, less a little, so that binding rows hold."""
         evaluator = self.evaluators[k]
-        excess = evaluator.excess(solution[evaluator.positions, None])
-        g = excess(self.data(evaluator.columns)[:most_rows])[:, 0]
+        rows = self.data(evaluator.columns)[:most_rows]
+        g = evaluator.exposed_excess(solution[evaluator.positions], rows)
         sizes = np.abs(g[np.isfinite(g)])
         quarter = len(sizes) // 4
         return g - _BINDING * np.partition(sizes, quarter)[quarter] if len(sizes) else g
