@@ -1,7 +1,7 @@
 # Each target makes the virtual environment that it needs.
 PYTHON ?= python3
 
-.PHONY: demo test test-oldest docs tables benchmarks simulations
+.PHONY: demo test test-long test-oldest docs tables benchmarks simulations
 
 demo: .venv-examples/ready
 	.venv-examples/bin/python examples/portfolio.py
@@ -11,11 +11,14 @@ test: .venv-dev/ready
 	.venv-dev/bin/ruff format --check .
 	.venv-dev/bin/mypy
 	.venv-dev/bin/lint-imports
-	.venv-dev/bin/pytest -q -n auto
+	.venv-dev/bin/pytest -q -n auto --dist worksteal -m "not long"
+
+test-long: .venv-dev/ready
+	.venv-dev/bin/pytest -q -n auto --dist worksteal -m long
 
 # The same suite with every dependency at its lower bound.
 test-oldest: .venv-oldest/ready
-	.venv-oldest/bin/pytest -q -n auto
+	.venv-oldest/bin/pytest -q -n auto --dist worksteal -m "not long"
 
 .venv-oldest/ready: setup.cfg
 	$(PYTHON) -m venv --clear .venv-oldest

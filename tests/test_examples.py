@@ -23,6 +23,7 @@ EXAMPLES = {
     "benchmarks/many_constraints.py --replications 1 --only grid": ["lulls"],
     "benchmarks/conservatism.py --replications 1": ["50, 500 | correlated", "ellipsoid"],
 }
+LONG = ("backtest", "solar_storage", "paper/", "benchmarks/")
 
 
 def test_every_example_is_run():
@@ -31,7 +32,9 @@ def test_every_example_is_run():
     }
 
 
-@pytest.mark.parametrize("command", EXAMPLES)
+@pytest.mark.parametrize(
+    "command", [pytest.param(c, marks=[pytest.mark.long] * c.startswith(LONG)) for c in EXAMPLES]
+)
 def test_example(command, tmp_path):
     script, *arguments = command.split()
     run = [sys.executable, str(ROOT / "examples" / script), *arguments]

@@ -12,20 +12,22 @@ import pyomo_solpath as solpath
 sys.path[:0] = [str(ROOT / "examples" / folder) for folder in ("benchmarks", "paper")]
 guarantee, instance = __import__("guarantee"), __import__("instance")
 
-CHOSEN = {
-    ("individual, p = 0.8", "heavy-tailed", 100),
-    ("individual, p = 0.8", "discrete", 100),
-    ("joint, p = 0.9", "skewed", 200),
-    ("several, p = 0.9", "bimodal", 200),
-    ("shortfall", "lognormal", 200),
-}
+CELLS = {cell[:3]: cell for cell in guarantee.CELLS if cell.method == "auto"}
 
 
 @pytest.mark.parametrize(
-    "cell", [c for c in guarantee.CELLS if c[:3] in CHOSEN], ids=lambda c: str(c[:3])
+    "key",
+    [
+        ("individual, p = 0.8", "heavy-tailed", 100),
+        ("joint, p = 0.9", "skewed", 200),
+        pytest.param(("individual, p = 0.8", "discrete", 100), marks=pytest.mark.long),
+        pytest.param(("several, p = 0.9", "bimodal", 200), marks=pytest.mark.long),
+        pytest.param(("shortfall", "lognormal", 200), marks=pytest.mark.long),
+    ],
+    ids=str,
 )
-def test_few_certified_answers_are_infeasible(cell):
-    row = guarantee.measure(cell, 100, executor="serial", progress=False)
+def test_few_certified_answers_are_infeasible(key):
+    row = guarantee.measure(CELLS[key], 100, executor="serial", progress=False)
     assert row["consistent"] and row["uncertified"] < 0.1
 
 
@@ -62,6 +64,6 @@ def test_fixed_sequence_testing_holds_where_picking_the_best_passing_candidate_d
 
 def test_a_policy_fitted_to_few_skewed_rows_is_not_taken_for_safe():
     """Shipments that are exactly zero are tight on every row, which says nothing of the risk."""
-    cell = next(c for c in guarantee.CELLS if c[:2] == ("affine recourse, p = 0.9", "skewed"))
+    cell = CELLS["affine recourse, p = 0.9", "skewed", 200]
     row = guarantee.measure(cell, 10, executor="serial", progress=False)
     assert row["consistent"] and row["uncertified"] <= 0.2

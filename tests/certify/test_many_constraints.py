@@ -123,7 +123,11 @@ def test_order_statistics_keep_the_guarantee_in_groups():
 
 @pytest.mark.parametrize(
     "name, most",
-    [("40 products", 1.28), ("20 products with tied demands", 1.6), ("24 hours jointly", 1.06)],
+    [
+        ("40 products", 1.28),
+        ("20 products with tied demands", 1.6),
+        pytest.param("24 hours jointly", 1.06, marks=pytest.mark.long),
+    ],
 )
 def test_the_price_and_the_coverage(name, most, benchmark):
     row = benchmark.measure(benchmark.CASES[name](), "auto", 20, executor="serial")["auto"]

@@ -97,7 +97,9 @@ METHODS = [
 
 
 @pytest.mark.parametrize("method, kind, arguments", METHODS)
-@pytest.mark.parametrize("scaled", ["coefficients", "decisions"])
+@pytest.mark.parametrize(
+    "scaled", ["coefficients", pytest.param("decisions", marks=pytest.mark.long)]
+)
 def test_units_do_not_change_the_answer(method, kind, arguments, scaled):
     def answer(unit):
         data, size = samples(200), unit if scaled == "decisions" else 1

@@ -154,6 +154,7 @@ def test_steps_files_pickles_and_series(policy, tmp_path):
     assert solpath.solve(series).dependence == "serial" and 0.03 < risk_of(series) <= 0.1
 
 
+@pytest.mark.long
 @POLICIES
 def test_few_certificates_are_false(policy):
     study = solpath.study(

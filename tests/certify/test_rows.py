@@ -277,6 +277,7 @@ def test_a_matrix_takes_the_same_arguments():
     assert (stocks[exact.index], exact.guarantee) == (2, "exact")
 
 
+@pytest.mark.long
 def test_studies_draw_series_and_groups():
     rng = np.random.default_rng(0)
     data, groups = grouped(rng, 3000, 10)

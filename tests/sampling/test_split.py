@@ -8,7 +8,7 @@ from scipy import stats
 import pyomo_solpath as solpath
 
 
-@pytest.mark.parametrize("order", ["ascending", "outside in"])
+@pytest.mark.parametrize("order", ["ascending", pytest.param("outside in", marks=pytest.mark.long)])
 def test_the_split_is_random_whatever_the_order_of_the_rows(order):
     """One fixed permutation would hold out the same ranks in every data set."""
     wrong, counts = 0, np.zeros(340)

@@ -22,7 +22,7 @@ def reference(d, constraints, curvature=0.0):
     return cp.Problem(goal, [cp.abs(x) <= 2, *constraints(x)]).solve(solver="CLARABEL")
 
 
-@pytest.mark.parametrize("seed, d", enumerate([2, 5, 12, 40]))
+@pytest.mark.parametrize("seed, d", list(enumerate([2, 5, 12, 40])))
 @pytest.mark.parametrize("curvature", [0.0, 0.3])
 def test_ellipsoid_and_scenario(seed, d, curvature):
     data = correlated(90, d, seed)
