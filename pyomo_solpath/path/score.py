@@ -11,7 +11,6 @@ from pyomo_solpath._util.lazy import special
 from pyomo_solpath.modeling.stack import largest_of_each
 from pyomo_solpath.reformulations.framework.training import Training
 from pyomo_solpath.reformulations.terms.scales import normal_quantile, quantile_error
-from pyomo_solpath.sampling.evaluation import Evaluator
 
 CERTAIN = 60.0
 """Stands for an infinite score, which could not be interpolated."""
@@ -52,7 +51,7 @@ class PassingScore:
                 trust = 1 / 3 if self.fits_tail and len(evaluator.inequality_sizes) > 1 else 1.0
                 sizes = np.abs(solution[evaluator.positions])
                 degrees_of_freedom = min(
-                    int((sizes > 1e-6 * sizes.max()).sum()), self._most_directions(evaluator)
+                    int((sizes > 1e-6 * sizes.max()).sum()), len(evaluator.columns)
                 )
                 clearance = self._quantile(
                     g, self.optimism * degrees_of_freedom, trust
@@ -65,12 +64,6 @@ class PassingScore:
             )
             scores.append(margin / math.sqrt(1 + self.held_out / self.n))
         return max(min(scores), -CERTAIN)
-
-    def _most_directions(self, event: Evaluator) -> int:
-        """Fitted to the tail, each inequality of a joint event leans on rows of its own."""
-        if not self.fits_tail:
-            return len(event.columns)
-        return sum(len(event.columns[inequality.columns]) for inequality in event.inequalities)
 
     def _holds_exactly(self, solution: np.ndarray) -> bool:
         """Weighted rows are the whole distribution, so the verdict itself may guide a mesh."""
