@@ -158,7 +158,10 @@ def _cost_of_safety(result: Any) -> Iterator[tuple[str, str]]:
         yield "cost of safety", f"none: {model} reaches {objective:.6g}"
         return
     share = f" ({cost / abs(objective):.1%})" if objective else ""
-    yield "cost of safety", f"{cost:.4g}{share} against {model}, which reaches {objective:.6g}"
+    yield (
+        "cost of safety",
+        f"{_rounded(cost, 4)}{share} against {model}, which reaches {objective:.6g}",
+    )
 
 
 def _gain_from_rows(result: Any) -> Iterator[tuple[str, str]]:
@@ -171,7 +174,7 @@ def _gain_from_rows(result: Any) -> Iterator[tuple[str, str]]:
         yield "more rows", "would gain nothing on this path"
         return
     first, second = (
-        f"{'about' if is_reached else 'at least'} {gain:.2g}"
+        f"{'about' if is_reached else 'at least'} {_rounded(gain, 2)}"
         for gain, (_, is_reached) in zip(gains, (fourfold, unlimited))
     )
     yield "more rows", f"four times as many would gain {first}, and unlimited rows {second}"
@@ -192,7 +195,7 @@ def _constraints(result: Any) -> list[str]:
         verdict = "passed" if line.passed else "FAILED"
         rows.append((line.name, measure, f"{line.sense} {limit}", estimate, test, bound, verdict))
     if has_prices:
-        prices = ("-" if line.price is None else f"{line.price:.2g}" for line in tight)
+        prices = ("-" if line.price is None else _rounded(line.price, 2) for line in tight)
         rows = [(*row[:-1], cell, row[-1]) for row, cell in zip(rows, ["a point costs", *prices])]
     certain = sum(line.kind == "certain" for line in result.constraints.values())
     failed = sum(not line.passed for line in tight[_MOST_LINES:])
@@ -206,3 +209,8 @@ def _constraints(result: Any) -> list[str]:
     if not tight:
         return [f"No constraint depends on the data; {certain} were imposed as written."]
     return [*table(rows), f"and {rest}"] if rest else table(rows)
+
+
+def _rounded(amount: float, digits: int) -> str:
+    """To this many digits, as 140 and not 1.4e+02."""
+    return f"{float(f'{amount:.{digits}g}'):.9g}"

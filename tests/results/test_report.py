@@ -76,3 +76,9 @@ def test_binding_constraints_are_listed_and_the_rest_are_counted():
     )
     assert "9 more binding; 30 more with room" in str(solpath.solve(m))
     assert "9 more failing" in str(solpath.solve(m, "box", mesh=[0], if_uncertified="return"))
+
+
+def test_rounded_amounts_have_no_exponent():
+    text = str(solpath.solve(stock(np.random.default_rng(0).normal(1e6, 1e5, 300))))
+    assert "e+0" not in text.partition("objective")[2].partition("\n")[2].partition("against")[0]
+    assert re.search(r"would gain (about|at least) \d{4,5}\b", " ".join(text.split()))
