@@ -57,6 +57,7 @@ def test_importing_loads_no_heavy_library():
     assert subprocess.check_output([sys.executable, "-c", code], text=True).split() == []
 
 
+@pytest.mark.long
 def test_the_readme_example_runs_on_a_base_install_from_a_wheel_and_from_git(tmp_path):
     source, environment = tmp_path / "source", tmp_path / "environment"
     shutil.copytree(ROOT / "pyomo_solpath", source / "pyomo_solpath")

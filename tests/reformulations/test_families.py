@@ -23,6 +23,7 @@ def test_the_suite_covers_every_built_in_family():
 
 
 @every_family
+@pytest.mark.long
 def test_an_ordinary_solver_gives_the_same_solution(case):
     m = transformed(case.model(), case.method, **case.options)
     path = solpath.trace(m, case.mesh)

@@ -81,6 +81,7 @@ def test_without_a_solver_the_error_names_the_class_and_the_install_command(monk
 
 
 @pytest.mark.parametrize("case", [case for case in CASES if not case.is_integer], ids=str)
+@pytest.mark.long
 def test_the_real_ipopt_solves_each_continuous_family(case, tmp_path):
     casadi = pytest.importorskip("casadi")
     m = transformed(case.model(), case.method, **case.options)

@@ -64,6 +64,7 @@ def client():
         yield c
 
 
+@pytest.mark.long
 def test_every_executor_gives_identical_results(expected, client):
     with concurrent.futures.ThreadPoolExecutor(3) as threads:
         for executor, workers in (
@@ -100,6 +101,7 @@ def test_a_killed_worker_loses_no_replication(pool, expected, client, tmp_path):
     assert (tmp_path / "died").exists() and answers(result) == expected
 
 
+@pytest.mark.long
 def test_a_replication_that_always_kills_its_worker_is_counted_as_failed(expected):
     def on_draw(rng):
         if rng.bit_generator.seed_seq.spawn_key[1] == 1:
@@ -206,6 +208,7 @@ def test_truth_can_be_a_sample_or_the_resampled_data():
     assert answers(fresh) == answers(exact)
 
 
+@pytest.mark.long
 def test_the_summary_the_frames_and_the_plot_agree_with_the_records():
     result = experiment(replications=30, confidence=0.6)
     runs, frame = result.to_frame(records=True), result.to_frame()
@@ -219,6 +222,7 @@ def test_the_summary_the_frames_and_the_plot_agree_with_the_records():
     assert list(result.plot().axes[0].lines[0].get_xdata()) == list(frame.objective)
 
 
+@pytest.mark.long
 def test_classes_registered_in_a_notebook_reach_the_workers():
     @solpath.register_family
     class Padded(solpath.Family):
