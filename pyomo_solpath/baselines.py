@@ -229,7 +229,8 @@ class _AllRows:
         """For each row, the largest g of any event, in standard deviations."""
         assert candidate.solution is not None
         each = [
-            self.training.values_at(k, candidate.solution) for k in range(len(self.training.events))
+            self.training.values_at(k, candidate.solution, whole=True)
+            for k in range(len(self.training.events))
         ]
         return np.max([g / (g.std() or e.unit) for g, e in zip(each, self.training.evaluators)], 0)
 

@@ -68,3 +68,15 @@ def test_fast_takes_the_longest_step_that_the_held_out_rows_allow():
     assert result.s < 1 and (data[40:] @ point(m.x)).max() == pytest.approx(1, abs=1e-5)
     assert result.risk_bound == pytest.approx(1 - 0.05 ** (1 / 160)) and result.certified
     assert not baselines.fast(m, safe_point=0, holdout=range(20)).certified
+
+
+def test_rows_that_hold_a_decision_at_zero_count_as_support():
+    """At x[0] = 0 the first inequality is the same on every row, yet the rows put it there."""
+    m = pyo.ConcreteModel()
+    m.xi = solpath.UncertainParam(range(2), data=np.random.default_rng(0).normal(size=(300, 2)))
+    m.x = pyo.Var(range(2), bounds=(0, 5))
+    m.gain = pyo.Objective(expr=m.x[0] + m.x[1], sense=pyo.maximize)
+    m.fits = solpath.JointChanceConstraint(
+        range(2), rule=lambda m, j: m.xi[j] * m.x[j] <= j, probability=0.9
+    )
+    assert not solpath.baselines.wait_and_judge(m).certified

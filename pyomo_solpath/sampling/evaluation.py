@@ -178,16 +178,17 @@ class Evaluator:
 
         A tight one, such as y ≥ 0 for a policy that is zero, would hide how far off the rest are.
         """
-        if len(self.inequalities) == 1 or not len(samples):
-            return self.excess(solution[:, None])(samples)[:, 0]
-        largest, is_exposed = np.full((2, len(samples)), -np.inf), False
-        with np.errstate(all="ignore"):
-            for inequality, size in zip(self._at(solution[:, None]), self.inequality_sizes):
-                g = inequality.excess(samples)[:, 0]
-                counts = not (g.max() <= 0 and np.ptp(g) <= _UNEXPOSED * size)
-                np.maximum(largest[int(counts)], g, out=largest[int(counts)])
-                is_exposed |= counts
-        return largest[int(is_exposed)]
+        if len(self.inequalities) > 1 and len(samples):
+            with np.errstate(all="ignore"):
+                each = (inequality.excess(samples) for inequality in self._at(solution))
+                exposed = (
+                    g
+                    for g, size in zip(each, self.inequality_sizes)
+                    if not (g.max() <= 0 and np.ptp(g) <= _UNEXPOSED * size)
+                )
+                if (first := next(exposed, None)) is not None:
+                    return functools.reduce(np.maximum, exposed, first)
+        return self.excess(solution)(samples)
 
     def violated(self, solutions: np.ndarray) -> Values:
         """Where ``excess`` is positive or undefined."""

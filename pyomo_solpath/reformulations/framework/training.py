@@ -142,11 +142,17 @@ class Training:
         data, step = self.data(columns), max(1, _TIE_CELLS // self.n)
         return np.concatenate([(a[i : i + step] @ data.T).max(1) for i in range(0, len(a), step)])
 
-    def values_at(self, k: int, solution: np.ndarray, most_rows: int | None = None) -> np.ndarray:
-        """Event k's largest g on the training rows, less a little, so that binding rows hold."""
+    def values_at(
+        self, k: int, solution: np.ndarray, most_rows: int | None = None, *, whole: bool = False
+    ) -> np.ndarray:
+        """Event k's largest g on the training rows, less a little, so that binding rows hold.
+
+        Only ``whole`` includes the inequalities that this solution meets whatever the row.
+        """
         evaluator = self.evaluators[k]
         rows = self.data(evaluator.columns)[:most_rows]
-        g = evaluator.exposed_excess(solution[evaluator.positions], rows)
+        x = solution[evaluator.positions, None]
+        g = (evaluator.excess(x)(rows) if whole else evaluator.exposed_excess(x, rows))[:, 0]
         sizes = np.abs(g[np.isfinite(g)])
         quarter = len(sizes) // 4
         return g - _BINDING * np.partition(sizes, quarter)[quarter] if len(sizes) else g
