@@ -18,10 +18,13 @@ from pyomo_solpath._util import checks
 from pyomo_solpath._util.lazy import special
 from pyomo_solpath._util.progress import Progress
 from pyomo_solpath.certify.pipeline import make_criterion
+from pyomo_solpath.certify.replay.model import Counted, disagreement
+from pyomo_solpath.certify.replay.rows import telling_rows
 from pyomo_solpath.certify.splitting import RowOptions, split_rows
 from pyomo_solpath.errors import UnsupportedError, warn
 from pyomo_solpath.modeling.all_rows import samples_of
 from pyomo_solpath.modeling.problem import Problem
+from pyomo_solpath.path import provenance
 from pyomo_solpath.path.candidates import Candidate
 from pyomo_solpath.path.driver import Driver, driving
 from pyomo_solpath.reformulations.framework.family import make_family
@@ -29,6 +32,7 @@ from pyomo_solpath.reformulations.framework.training import Training
 from pyomo_solpath.reformulations.framework.transformation import read_untransformed
 from pyomo_solpath.reformulations.framework.writer import Settings
 from pyomo_solpath.reformulations.terms.scales import Radii
+from pyomo_solpath.sampling.table import SampleTable
 from pyomo_solpath.solvers.outcome import Status
 from pyomo_solpath.validators.base import ASYMPTOTIC, FINITE_SAMPLE, NONE
 
@@ -84,7 +88,9 @@ def safe_approximation(
     )
     with _driver(training, solver, "ellipsoid", mean=mean, covariance=covariance) as driver:
         candidate = driver.at(s)
-    return _result("safe_approximation", candidate, "it assumes known moments and light tails")
+    return _result(
+        "safe_approximation", training, candidate, "it assumes known moments and light tails"
+    )
 
 
 def moment_region(model: Any, *, confidence: float = 0.95, solver: Any = None) -> BaselineResult:
@@ -93,7 +99,8 @@ def moment_region(model: Any, *, confidence: float = 0.95, solver: Any = None) -
     entries = len(np.unique(np.concatenate([event.columns for event in training.events])))
     s = float(special.chdtri(entries * (entries + 3) / 2, _beta(confidence)))
     with _driver(training, solver, "moment") as driver:
-        return _result("moment_region", driver.at(s), guarantee=ASYMPTOTIC)
+        candidate = driver.at(s)
+    return _result("moment_region", training, candidate, guarantee=ASYMPTOTIC)
 
 
 def scenario(model: Any, *, confidence: float = 0.95, solver: Any = None) -> BaselineResult:
@@ -136,11 +143,15 @@ def sample_and_discard(
     wanted = int(allowed[-1])
     with _driver(run.training, solver, "discard") as driver:
         for s in range(wanted, min(2 * wanted + d, run.n) + 1):
-            candidate = driver.at(s)
+            candidate, reason = driver.at(s), ""
             if candidate.objective is not None and (run.largest_g(candidate) > 0).sum() == wanted:
-                return run.result("sample_and_discard", candidate, run.risk)
-        reason = f"no greedy solution violates exactly {wanted} rows"
-        return _result("sample_and_discard", driver.at(wanted), reason)
+                break
+        else:
+            candidate = driver.at(wanted)
+            reason = f"no greedy solution violates exactly {wanted} rows"
+    if reason:
+        return _result("sample_and_discard", run.training, candidate, reason)
+    return run.result("sample_and_discard", candidate, run.risk)
 
 
 def fast(
@@ -176,14 +187,17 @@ def fast(
             step = step / 2 if safe < 1 else 0.0
         candidate = driver.at(safe)
         starts_safe = holds(driver.at(0.0))
+    bound, reason = None, ""
     if not starts_safe:
-        return _result("fast", candidate, "the safe point breaks a held-out row")
-    if any(
+        reason = "the safe point breaks a held-out row"
+    elif any(
         polynomial_degree(g) not in (0, 1) for event in problem.events for g in event.inequalities
     ):
-        return _result("fast", candidate, "its bound needs rows that are linear in the variables")
-    bound = 1 - criterion.beta ** (1 / len(held_out))
-    return _result("fast", candidate, _excess(bound, min(training.risks())), bound)
+        reason = "its bound needs rows that are linear in the variables"
+    else:
+        bound = 1 - criterion.beta ** (1 / len(held_out))
+        reason = _excess(bound, min(training.risks()))
+    return _result("fast", training, candidate, reason, bound, table=split.samples)
 
 
 def _wait_and_judge_bound(support: int, n: int, beta: float) -> float:
@@ -236,8 +250,8 @@ class _AllRows:
 
     def result(self, name: str, candidate: Candidate, bound: float) -> BaselineResult:
         if self.obstacle:
-            return _result(name, candidate, self.obstacle)
-        return _result(name, candidate, _excess(bound, self.risk), bound)
+            return _result(name, self.training, candidate, self.obstacle)
+        return _result(name, self.training, candidate, _excess(bound, self.risk), bound)
 
 
 def _beta(confidence: float) -> float:
@@ -272,19 +286,40 @@ def _excess(bound: float, risk: float) -> str:
     return f"its bound on the risk is {bound:.3g}, above {risk:g}" if bound > risk else ""
 
 
+def _replayed(training: Training, solution: np.ndarray, table: SampleTable) -> str:
+    events = training.evaluators
+    rows = telling_rows(events, solution, table, np.arange(table.n_rows))
+    losses = [
+        event.violated(solution[event.positions, None])(table.take(rows, event.columns))[:, 0]
+        for event in events
+    ]
+    fault = disagreement(training, Counted(solution, table, rows, np.array(losses)))
+    return fault[:1].lower() + fault[1:].rstrip(".")
+
+
 def _result(
     name: str,
+    training: Training,
     candidate: Candidate,
     reason: str = "",
     risk_bound: float | None = None,
     guarantee: str = FINITE_SAMPLE,
+    table: SampleTable | None = None,
 ) -> BaselineResult:
+    """``table`` holds the rows that the baseline has read, if those are not all in training."""
+    table = table or training.table
+    for doubt in training.problem.account.doubts:
+        warn(doubt)
+    if candidate.solution is not None and not reason:
+        reason = _replayed(training, candidate.solution, table)
+        risk_bound = None if reason else risk_bound
     if candidate.objective is None:
         reason, risk_bound = f"its problem is {candidate.status}, so nothing is loaded", None
     if reason:
         warn(f"Baseline '{name}' does not certify its answer: {reason}.")
     if candidate.objective is not None:
         candidate.load()
+        provenance.remember(training.problem.model, table)
     return BaselineResult(
         name,
         not reason,

@@ -58,6 +58,10 @@ class NotCertifiedError(SolpathError):
     """No candidate passed validation."""
 
 
+class ThinTail(NotCertifiedError, TooFewSamplesError):
+    """Too few rows add to a mean, which only the held-out rows themselves show."""
+
+
 class InfeasiblePathError(NotCertifiedError):
     """The model is feasible by itself, but its reformulation is infeasible at every s."""
 

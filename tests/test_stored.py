@@ -6,19 +6,26 @@ import json
 import operator
 import pickle
 import shutil
+import warnings
 
 import pyomo.environ as pyo
 import pytest
 from matplotlib import pyplot
-from models import ROOT, knapsack
+from models import ROOT, knapsack, objectives
 from pyomo.version import version_info
+from stored_models import SOLVED
 
 import pyomo_solpath as solpath
 from pyomo_solpath.reformulations.framework.family import FAMILIES
 
 RELEASE = ROOT / "tests" / "stored" / "0.1.0"
 FACTS = json.loads((RELEASE / "expected.json").read_text(encoding="utf-8"))
-INTERFACE = json.loads((RELEASE / "interface.json").read_text(encoding="utf-8"))
+LATER = RELEASE.with_name("0.1.0.post1")
+LATER_FACTS = json.loads((LATER / "expected.json").read_text(encoding="utf-8"))
+INTERFACES = [
+    json.loads((folder / "interface.json").read_text(encoding="utf-8"))
+    for folder in (RELEASE, LATER)
+]
 needs_their_pyomo = pytest.mark.skipif(
     version_info < (6, 11), reason="Pyomo cannot open the pickles of a later Pyomo"
 )
@@ -32,8 +39,8 @@ def test_a_stored_result_opens_whole():
     assert solpath.validate(result.path).s == result.s
 
 
-def opened(name):
-    return pickle.loads((RELEASE / f"{name}.pickle").read_bytes())
+def opened(name, release=RELEASE):
+    return pickle.loads((release / f"{name}.pickle").read_bytes())
 
 
 def assert_same_answer(result, facts):
@@ -118,32 +125,75 @@ def test_stored_baselines_and_selections_open():
     assert opened("selection").index == FACTS["selection"]["index"]
 
 
-def assert_still_takes(function, released):
+@pytest.mark.parametrize("name", SOLVED)
+def test_results_of_every_kind_of_model_and_rows_open_whole(name, tmp_path):
+    facts, stored = LATER_FACTS[name], opened(f"result_{name}", LATER)
+    stored.save(tmp_path / "again.json")
+    files = map(solpath.load, (LATER / f"certificate_{name}.json", tmp_path / "again.json"))
+    for result in (stored, pickle.loads(pickle.dumps(stored)), *files):
+        for field in ("certified", "guarantee", "method", "validator", "dependence", "s", "notes"):
+            assert getattr(result, field) == facts[field]
+        assert {k: line.estimate for k, line in result.constraints.items()} == facts["estimates"]
+        assert len(result.holdout_rows) == facts["held_out"] and str(result).startswith("Certified")
+        m = SOLVED[name][0]()
+        with warnings.catch_warnings():
+            warnings.simplefilter("error")
+            result.load(m)
+        assert m.size.value == facts["size"]
+        if "ship" in facts:
+            shipped = result.recourse({"demand": [[40, 41], [50, 35]]})["ship[0]"]
+            assert shipped == pytest.approx(facts["ship"])
+    assert solpath.validate(stored.path).s == facts["s"]
+
+
+def test_a_stored_check_opens():
+    assert "Certified" in str(opened("checked", LATER))
+
+
+@needs_their_pyomo
+@pytest.mark.parametrize("name", ["affine", "optimal", "cvar"])
+def test_stored_models_with_recourse_or_a_cvar_can_be_solved(name):
+    result = solpath.solve(opened(f"model_{name}", LATER))
+    assert result.objective == pytest.approx(LATER_FACTS[name]["objective"], rel=0.02)
+    if name != "cvar":
+        path = solpath.trace(opened(f"transformed_{name}", LATER), [0.5, 0.9])
+        assert objectives(path) == pytest.approx(LATER_FACTS[f"transformed_{name}"], rel=0.01)
+
+
+def released(part):
+    return [
+        pytest.param(name, facts, id=f"{name}-{k}")
+        for k, interface in enumerate(INTERFACES)
+        for name, facts in interface[part].items()
+    ]
+
+
+def assert_still_takes(function, arguments):
     """Arguments may be added at the end, with a default."""
     now = inspect.signature(function).parameters
-    for position, (name, kind, default) in enumerate(released):
+    for position, (name, kind, default) in enumerate(arguments):
         assert now[name].kind.name == kind
         assert kind == "KEYWORD_ONLY" or list(now).index(name) == position
         assert default is None or repr(now[name].default) == default
-    added = set(now) - {name for name, _, _ in released}
+    added = set(now) - {name for name, _, _ in arguments}
     assert all(now[name].default is not inspect.Parameter.empty for name in added)
 
 
-@pytest.mark.parametrize("name", INTERFACE["names"])
-def test_released_names_keep_their_arguments(name):
+@pytest.mark.parametrize("name, arguments", released("names"))
+def test_released_names_keep_their_arguments(name, arguments):
     found = operator.attrgetter(name)(solpath)
     assert name.partition(".")[0] in solpath.__all__
-    if INTERFACE["names"][name] is not None:
-        assert_still_takes(found, INTERFACE["names"][name])
+    if arguments is not None:
+        assert_still_takes(found, arguments)
 
 
-@pytest.mark.parametrize("name", INTERFACE["families"])
-def test_released_families_keep_their_options(name):
+@pytest.mark.parametrize("name, options", released("families"))
+def test_released_families_keep_their_options(name, options):
     assert pyo.TransformationFactory(f"solpath.{name}") is not None
-    assert_still_takes(FAMILIES[name], INTERFACE["families"][name])
+    assert_still_takes(FAMILIES[name], options)
 
 
-@pytest.mark.parametrize("name", INTERFACE["fields"])
-def test_released_records_keep_their_fields(name):
-    fields = [field.name for field in dataclasses.fields(operator.attrgetter(name)(solpath))]
-    assert set(INTERFACE["fields"][name]) <= set(fields)
+@pytest.mark.parametrize("name, fields", released("fields"))
+def test_released_records_keep_their_fields(name, fields):
+    now = [field.name for field in dataclasses.fields(operator.attrgetter(name)(solpath))]
+    assert set(fields) <= set(now)

@@ -22,6 +22,10 @@ DATA = {
     "bimodal": lambda rng, n: rng.normal(1, 0.3, (n, D)) + 2 * (rng.random((n, 1)) < 0.12),
     "discrete": lambda rng, n: rng.poisson(1.0, (n, D)),
     "lognormal": lambda rng, n: rng.lognormal(0, 0.6, n),
+    "standard normal": lambda rng, n: rng.normal(size=n),
+    "long tail": lambda rng, n: rng.lognormal(0, 1, n),
+    "rare, normal": lambda rng, n: (rng.random(n) < 0.01) * rng.normal(4, 1, n),
+    "rare, long tail": lambda rng, n: (rng.random(n) < 0.01) * rng.lognormal(0, 1, n),
     "bounded": lambda rng, n: 4 * rng.beta(0.7, 3, n),
 }
 
@@ -48,6 +52,20 @@ def shortfall(bounds: tuple[float, float] | None, data: np.ndarray) -> pyo.Concr
     unmet = solpath.maximum(0, m.demand - m.stock)
     m.service = solpath.ExpectationConstraint(expr=unmet <= 0.1, bounds=bounds)
     m.cost = pyo.Objective(expr=m.stock)
+    return m
+
+
+def thin_tail(kind: str, setting: float, data: np.ndarray) -> pyo.ConcreteModel:
+    """The least x that covers a loss: in its worst share, on average, or but for a shortfall."""
+    m = pyo.ConcreteModel()
+    m.loss, m.x = solpath.UncertainParam(data=data), pyo.Var()
+    if kind == "CVaR":
+        m.covered = solpath.CVaRConstraint(expr=m.loss <= m.x, level=setting)
+    elif kind == "mean":
+        m.covered = solpath.ExpectationConstraint(expr=m.loss <= m.x)
+    else:
+        m.covered = solpath.ExpectationConstraint(expr=solpath.maximum(0, m.loss - m.x) <= setting)
+    m.cost = pyo.Objective(expr=m.x)
     return m
 
 
@@ -79,8 +97,12 @@ class Cell(NamedTuple):
 
     @property
     def allowed(self) -> float:
-        """The asymptotic cells get one point of room."""
-        return 0.06 if self.data == "lognormal" else 0.05
+        """The asymptotic cells get some room, and a long thin tail is measured with no aim."""
+        if "long tail" in self.data:
+            return 1.0
+        return {"lognormal": 0.06, "standard normal": 0.07, "rare, normal": 0.07}.get(
+            self.data, 0.05
+        )
 
 
 def chance_cell(shape: str, data: str, probability: float, *method: object) -> Cell:
@@ -93,6 +115,14 @@ GRID = Procedure(
     "budget", mesh=list(itertools.product(np.linspace(0.5, 4, 8), np.linspace(1, 8, 8)))
 )
 KINDS = list(DATA)[:5]
+SMOOTH, RARE = ("standard normal", "long tail"), ("rare, normal", "rare, long tail")
+THIN_TAILS = [
+    ("CVaR at 0.9", "CVaR", 0.9, SMOOTH, (100, 125, 500)),
+    ("CVaR at 0.95", "CVaR", 0.95, SMOOTH, (250, 1000)),
+    ("CVaR at 0.99", "CVaR", 0.99, SMOOTH, (250, 1250, 2000)),
+    ("mean of a rare loss", "mean", 0.0, RARE, (100, 500, 1000, 2000)),
+    ("shortfall of 0.005", "shortfall", 0.005, SMOOTH[:1], (100, 500, 1000, 2000)),
+]
 CELLS = [
     *(chance_cell("individual", data, p) for data in KINDS for p in (0.8, 0.95, 0.99)),
     *(chance_cell(shape, data, 0.9) for shape in ("joint", "several") for data in KINDS),
@@ -118,6 +148,12 @@ CELLS = [
         for policy in ("affine", "optimal")
         for data in ("normal", "skewed")
     ),
+    *(
+        Cell(f"thin tail: {label}", data, n, functools.partial(thin_tail, kind, setting))
+        for label, kind, setting, kinds_of_data, sizes in THIN_TAILS
+        for data in kinds_of_data
+        for n in sizes
+    ),
 ]
 
 
@@ -134,6 +170,10 @@ def measure(cell: Cell, replications: int, **options: object) -> dict:
         **options,
     )
     row = study.summary()["cell"]
+    refusals = sum(record.error.startswith("TooFewSamplesError") for record in study.failures)
+    if refusals == replications:
+        zeros = {f"wrongly_certified{end}": 0.0 for end in ("", "_low", "_high")}
+        return {**row, **zeros, "uncertified": 1.0, "consistent": True}
     wrong = round(row["wrongly_certified"] * replications)
     # A one-sided test at 1%, shared among the cells.
     consistent = stats.binom.sf(wrong - 1, replications, cell.allowed) > 0.01 / len(CELLS)

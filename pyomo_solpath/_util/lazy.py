@@ -29,7 +29,6 @@ class _LazyModule:
 
 
 sparse = _LazyModule("scipy.sparse")
-optimize = _LazyModule("scipy.optimize")
 sparse_linalg = _LazyModule("scipy.sparse.linalg")
 special = _LazyModule("scipy.special")
 highspy = _LazyModule("highspy")

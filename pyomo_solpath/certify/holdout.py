@@ -3,19 +3,23 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Iterable, Iterator, Sequence
+import itertools
+from collections.abc import Callable, Iterable, Iterator, Sequence
 
 import numpy as np
 
-from pyomo_solpath.errors import DataError
+from pyomo_solpath.certify.rare_rows import rows_needed
+from pyomo_solpath.certify.replay.model import Counted
+from pyomo_solpath.certify.replay.rows import telling_rows
+from pyomo_solpath.errors import DataError, NotCertifiedError, SolpathError, ThinTail
 from pyomo_solpath.modeling.stack import largest_of_each
 from pyomo_solpath.path.candidates import Path
 from pyomo_solpath.results.explanations import explain_failure
 from pyomo_solpath.results.result import CandidateStatistics, ConstraintResult, Result
 from pyomo_solpath.sampling.design import GROUPS, WEIGHTS, Design
 from pyomo_solpath.sampling.evaluation import Evaluator
+from pyomo_solpath.validators import thin_tails
 from pyomo_solpath.validators.base import NONE
-from pyomo_solpath.validators.bootstrap import FEW_ROWS, rows_above_least
 from pyomo_solpath.validators.designs import OnSeries
 from pyomo_solpath.validators.evidence import Evidence
 from pyomo_solpath.validators.selection import CandidateTests, Criterion, Pool
@@ -39,13 +43,13 @@ class HoldoutValidation:
         pooled = self.context.stack.pooled
         pool = Pool(pooled, self._pooled_evidence) if pooled.any() else None
         self.tests = CandidateTests(
-            criterion, self._evidence_of, len(path), max(len(rows), 1), pool
+            criterion.among(len(path)), self._evidence_of, len(path), max(len(rows), 1), pool
         )
         self._samples: dict[bytes, np.ndarray] = {}
         self._cells_left = 0 if pool is None else _CACHED_CELLS
         self._first_with: dict[int, int] = {}
 
-    def _held_out(self, columns: np.ndarray, part: slice) -> np.ndarray:
+    def _held_out(self, columns: np.ndarray, part: slice | np.ndarray) -> np.ndarray:
         """Gathered block by block, unless candidates come singly and would each gather again."""
         key, table = columns.tobytes(), self.table
         cells = len(self.rows) * len(columns)
@@ -65,7 +69,7 @@ class HoldoutValidation:
         measure = (evaluator.violated if claim.is_chance else evaluator.excess)(solutions)
         low, high = evaluator.loss_range(solutions) if evaluator.bounds else (0.0, 1.0)
 
-        def losses(part: slice) -> np.ndarray:
+        def losses(part: slice | np.ndarray) -> np.ndarray:
             return measure(self._held_out(evaluator.columns, part))
 
         def nearness() -> tuple[np.ndarray, np.ndarray]:
@@ -93,7 +97,7 @@ class HoldoutValidation:
         columns = np.full(len(stack.pooled), len(events))
         columns[events] = np.arange(len(events))
 
-        def losses(part: slice) -> np.ndarray:
+        def losses(part: slice | np.ndarray) -> np.ndarray:
             samples = self._held_out(stack.columns, part)
             broken = np.zeros((len(samples), len(events) + 1), dtype=bool)
             with np.errstate(all="ignore"):
@@ -126,22 +130,32 @@ class HoldoutValidation:
             self._examine([j])
             yield j
 
-    def decide(self, if_uncertified: str, pending: Iterable[int] | None = None) -> Result:
+    def test(self, pending: Iterable[int] | None = None) -> None:
         """``pending`` yields the testing order while it solves the candidates."""
         everything = range(len(self.path))
         if pending is not None:
             self._cells_left = _CACHED_CELLS
             self.tests.run(self._one_by_one(pending))
         self._examine(self._with_solution(everything))
-        order = list(self._with_solution(self.context.order))
         if pending is None:
+            order = list(self._with_solution(self.context.order))
             others = sorted(set(self._with_solution(everything)) - set(order))
             self.tests.run(order if self.criterion.validator.sequential else order + others)
         self._check_bounds()
+
+    def verdict(self, if_uncertified: str, replay: Callable[[Counted], str] | None) -> Result:
+        """The best candidate that passed the ``test``, unless there is an objection to it.
+
+        ``replay`` gives that of the user's own model, and is None only where there is no model.
+        """
         best = self.tests.best(lambda j: self.context.cost(self.path[j].objective))
-        shown = best if best is not None or not order else order[0]
-        chosen = shown if best is not None or if_uncertified == "most_conservative" else None
-        certified = best is not None and self.criterion.guarantee != NONE
+        objection = None if best is None else self._objection(best, replay)
+        safest = next(self._with_solution(self.context.order), None)
+        chosen = best
+        if best is None or objection:
+            chosen = safest if if_uncertified == "most_conservative" else None
+        shown = next((j for j in (chosen, best, safest) if j is not None), None)
+        certified = best is not None and not objection and self.criterion.guarantee != NONE
         result = Result(
             certified=certified,
             guarantee=self.criterion.guarantee if certified else NONE,
@@ -149,7 +163,7 @@ class HoldoutValidation:
             validator=self.criterion.name,
             path=self.path,
             candidate=None if chosen is None else self.path[chosen],
-            constraints={} if shown is None else self._constraints(shown),
+            constraints={} if shown is None else self._constraints(shown, bool(objection)),
             holdout_rows=self.rows,
             statistics=self._statistics(),
             dependence=self.design.kind,
@@ -157,24 +171,63 @@ class HoldoutValidation:
             finding=self.design.finding,
             doubts=[*filter(None, [self.design.doubt]), *self._uneven_groups(chosen)],
         )
-        if best is None:
-            result.error_type, result.reason = explain_failure(result)
-        elif certified and self.design.kind != WEIGHTS:
-            result.notes.extend(self._thin_tails(best))
+        if best is None or objection:
+            result.error_type, result.reason = objection or explain_failure(result)
+        else:
+            for k, _, count in itertools.islice(self._thin_tails(best), 1):
+                result.notes.append(
+                    f"Only {count} held-out rows add to the mean in "
+                    f"'{self.criterion.claims[k].name}', which is thin support for an asymptotic "
+                    "guarantee. Collect more rows, or state its bounds."
+                )
         return result
 
+    def _objection(
+        self, j: int, replay: Callable[[Counted], str] | None
+    ) -> tuple[type[SolpathError], str] | None:
+        if self.criterion.guarantee == NONE:
+            return None
+        for k, losses, count in self._thin_tails(j):
+            event, n_rows = self.context.evaluators[k], len(self.rows)
+            samples, x = self._held_out(event.columns, slice(None)), self._solutions(event, [j])
+            needed = rows_needed(event, x, samples, losses, self.design.unit_of_each(n_rows))
+            if needed > n_rows:
+                return ThinTail, thin_tails.refusal(event.name, count, n_rows, needed)
+        fault = "" if replay is None else replay(self._counted(j))
+        return (NotCertifiedError, fault) if fault else None
+
+    def _thin_tails(self, j: int) -> Iterator[tuple[int, np.ndarray, int]]:
+        """Each claim whose margin rests on few rows, with its losses and the number of those."""
+        for k, claim in enumerate(self.criterion.claims):
+            if self.criterion.estimates_margin(claim):
+                losses = self._evidence_of(k, [j]).values[:, 0]
+                count = thin_tails.support(losses, self.design.unit_of_each(len(losses)))
+                if count < thin_tails.TAIL_ROWS:
+                    yield k, losses, count
+
+    def _counted(self, j: int) -> Counted:
+        """The losses on a few rows, by the very route that the test took."""
+        tests, solution = self.tests, self.path[j].solution
+        tightest_first = [self.context.evaluators[k] for k in self._by_tightness(j)]
+        places = telling_rows(tightest_first, solution, self.table, self.rows)
+        losses = tests.losses(j, places) if len(places) else np.zeros((len(tests.limits), 0))
+        return Counted(solution, self.table, self.rows[places], losses)
+
+    def _by_tightness(self, j: int) -> list[int]:
+        """The claims, by how many margins their bounds are from their limits."""
+        tests = self.tests
+        with np.errstate(all="ignore"):
+            spare = (tests.limits - tests.bounds[:, j]) / (tests.bounds - tests.estimates)[:, j]
+        spare = np.nan_to_num(spare, nan=np.inf, posinf=np.inf, neginf=-np.inf)
+        return np.lexsort((-tests.estimates[:, j], spare)).tolist()
+
     def _effective_rows(self, j: int | None) -> float | None:
-        validator, tests = self.criterion.validator, self.tests
+        validator = self.criterion.validator
         if not isinstance(validator, OnSeries):
             return self.design.units(len(self.rows)) if self.design.kind == GROUPS else None
         if j is None or not self.criterion.claims:
             return len(self.rows) / self.design.worth
-        with np.errstate(all="ignore"):
-            margins = (tests.bounds - tests.estimates)[:, j]
-            tightest = int(
-                np.nan_to_num((tests.bounds[:, j] - tests.limits) / margins, nan=-np.inf).argmax()
-            )
-        evidence = self._evidence_of(tightest, [j])
+        evidence = self._evidence_of(self._by_tightness(j)[0], [j])
         return len(self.rows) / float(validator.rows_for_one(evidence, self.criterion.beta_each)[0])
 
     def _uneven_groups(self, j: int | None) -> Iterator[str]:
@@ -185,18 +238,6 @@ class HoldoutValidation:
                 yield (
                     f"Each group counts equally, but the large ones fare worse: over all held-out "
                     f"rows, '{claim.name}' is past its limit."
-                )
-                return
-
-    def _thin_tails(self, j: int) -> Iterator[str]:
-        for k, claim in enumerate(self.criterion.claims):
-            if (
-                not claim.is_bounded
-                and (count := rows_above_least(self._evidence_of(k, [j]))[0]) < FEW_ROWS
-            ):
-                yield (
-                    f"Only {count} held-out rows add to the mean in '{claim.name}', which is thin "
-                    "support for an asymptotic guarantee. Collect more rows, or state its bounds."
                 )
                 return
 
@@ -238,9 +279,10 @@ class HoldoutValidation:
         names = [claim.name for claim in self.criterion.claims]
         return CandidateStatistics(dict(zip(names, table)), tests.tested, tests.passed)
 
-    def _constraints(self, j: int) -> dict[str, ConstraintResult]:
+    def _constraints(self, j: int, is_withheld: bool) -> dict[str, ConstraintResult]:
         criterion, tested = self.criterion, self.tests.bounds[:, [j]]
-        valid = np.full(tested.shape, np.nan) if criterion.guarantee == NONE else tested
+        is_void = is_withheld or criterion.guarantee == NONE
+        valid = np.full(tested.shape, np.nan) if is_void else tested
         if not criterion.validator.simultaneous and self.design.kind != WEIGHTS:
             # Choosing the boldest passing candidate biases its own bound, but not the limit.
             valid = np.maximum(valid, self.tests.limits[:, None])

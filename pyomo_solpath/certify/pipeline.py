@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import functools
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -15,6 +16,7 @@ from pyomo_solpath.certify.at_mean import solve_at_mean
 from pyomo_solpath.certify.holdout import HoldoutValidation
 from pyomo_solpath.certify.plan import Plan
 from pyomo_solpath.certify.prices import add_prices
+from pyomo_solpath.certify.replay.model import disagreement
 from pyomo_solpath.certify.splitting import Split
 from pyomo_solpath.errors import (
     InfeasibleModelError,
@@ -51,8 +53,15 @@ def make_criterion(
 ) -> Criterion:
     """``shares`` divides β, for the best of several paths."""
     claims = [
-        Claim(e.name, e.risk, e.is_chance, e.is_chance or e.bounds is not None, e.limit_position)
-        for e in events
+        Claim(
+            event.name,
+            event.risk,
+            event.is_chance,
+            event.is_chance or event.bounds is not None,
+            event.limit_position,
+            event.tail_share,
+        )
+        for event in events
     ]
     beta = checks.complement(checks.probability(confidence, "confidence")) / shares
     return Criterion(make_validator(validator), claims, beta, checks.seed(seed))
@@ -83,6 +92,7 @@ def verdicts(
             clock.cut_short()
             break
         complete += 1
+        validations = {}
         with (
             Progress(progress, "solpath", "point") as bar,
             plan.driver(entry, split.training, bar) as (driver, choice),
@@ -102,10 +112,15 @@ def verdicts(
                         assessment.confidence,
                         split.design,
                     )
-                    order = driver.solve_in_order() if stops_early else None
-                    found[name].append(validation.decide(assessment.if_uncertified, order))
-                    found[name][-1].choice = choice.reason
-            driver.path.put_recourse_at_the_mean()
+                    validation.test(driver.solve_in_order() if stops_early else None)
+                    validations[name] = validation
+        # The reformulation is off the model again, so the replay sees what the user wrote.
+        replay = functools.partial(disagreement, split.training)
+        for name, validation in validations.items():
+            with around(name):
+                found[name].append(validation.verdict(assessments[name].if_uncertified, replay))
+                found[name][-1].choice = choice.reason
+        driver.path.put_recourse_at_the_mean()
     snapshot = Snapshot(split.training, plan.settings if may_solve_more else None)
     for result in (result for results in found.values() for result in results):
         result.path.context.live = snapshot
@@ -119,7 +134,7 @@ def nothing_solved(plan: Plan, criterion: Criterion) -> Result:
     path = Path([], plan.entries[0][0].name, "no solver", "unsolved", none, context)
     return HoldoutValidation(
         path, criterion, none, checks.complement(criterion.beta), Design()
-    ).decide("return")
+    ).verdict("return", None)
 
 
 def _best_of(results: list[Result]) -> Result:

@@ -20,6 +20,8 @@ from pyomo_solpath.certify.pipeline import (
 from pyomo_solpath.certify.plan import AUTO, Plan
 from pyomo_solpath.certify.splitting import RowOptions, split_rows
 from pyomo_solpath.errors import OptionError
+from pyomo_solpath.modeling.model import require_concrete
+from pyomo_solpath.modeling.rewriting import own_variables_restored_on_error
 from pyomo_solpath.reformulations.framework.transformation import read_untransformed
 from pyomo_solpath.reformulations.framework.writer import SIZE_LIMIT
 from pyomo_solpath.results.result import Result, describe
@@ -104,7 +106,9 @@ def solve(
         weights=weights,
         samples=samples,
     )
+    require_concrete(model)
     with (
+        own_variables_restored_on_error(model),
         stopping.within(time_limit or math.inf, takes_interrupts=True) as clock,
         executors.asked(executor, progress),
     ):

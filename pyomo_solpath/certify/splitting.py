@@ -127,7 +127,7 @@ def split_rows(
             return Split(training, samples, np.arange(n), design, quantiles)
         rows, held_out = _chosen(problem, samples, holdout, design, criterion.on(design), fits_tail)
     else:
-        held_out = checks.positions(holdout, n, "holdout")
+        held_out = samples.positions(holdout, "holdout")
         rows = checks.other_rows(held_out, n)
         design, held_out = for_given_rows(
             design, samples, held_out, rows, problem.columns, criterion

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from dataclasses import replace
 from typing import Any
 
@@ -10,11 +11,13 @@ import numpy as np
 from pyomo_solpath._util import checks, executors
 from pyomo_solpath.certify.holdout import HoldoutValidation
 from pyomo_solpath.certify.pipeline import IF_UNCERTIFIED, conclude, make_criterion
+from pyomo_solpath.certify.replay.model import disagreement
 from pyomo_solpath.certify.splitting import for_given_rows
 from pyomo_solpath.errors import OptionError, TooFewSamplesError
 from pyomo_solpath.path.candidates import Path
 from pyomo_solpath.results.result import Result, describe
 from pyomo_solpath.sampling.design import AUTO, GROUPS, WEIGHTS, Design
+from pyomo_solpath.sampling.table import SampleTable
 
 
 def validate(
@@ -65,18 +68,23 @@ def validate(
         criterion, trained = criterion.for_any_solution(context.quantiles), trained[:0]
         held_out = design.possible_rows(context.table.n_rows)
     else:
-        held_out = _held_out_rows(path, context.table.n_rows, rows, design)
+        held_out = _held_out_rows(path, context.table, rows, design)
     design, held_out = for_given_rows(
         design, context.table, held_out, trained, context.stack.columns, criterion
     )
     if design.kind == WEIGHTS and design is not context.design and context.objective_is_estimated:
         doubt = "The objective was averaged without these weights. Give them to the transformation."
         design = replace(design, doubt=doubt)
+    replay = None
     if context.live is not None:
         context.live.require_unchanged()
+        replay = functools.partial(disagreement, context.live.training, block=context.live.block)
     with executors.asked(executor, progress):
         validation = HoldoutValidation(path, criterion, held_out, float(confidence), design)
-        result = validation.decide(if_uncertified)
+        validation.test()
+        result = validation.verdict(if_uncertified, replay)
+    if replay is None and result.certified:
+        result.notes.append("This path has no model, so no row was replayed through it.")
     result.options = describe(
         validator=validator,
         confidence=confidence,
@@ -90,7 +98,8 @@ def validate(
     return result
 
 
-def _held_out_rows(path: Path, n: int, rows: Any, design: Design) -> np.ndarray:
+def _held_out_rows(path: Path, table: SampleTable, rows: Any, design: Design) -> np.ndarray:
+    n = table.n_rows
     if design.kind == WEIGHTS:
         if rows is not None:
             raise OptionError("With weights, every row is checked. Drop rows.")
@@ -105,7 +114,7 @@ def _held_out_rows(path: Path, n: int, rows: Any, design: Design) -> np.ndarray:
             return np.flatnonzero(~np.isin(design.per_row, design.per_row[path.training_rows]))
         tested = path.context.held_out
         return checks.other_rows(path.training_rows, n) if tested is None else tested
-    chosen = checks.positions(rows, n, "rows")
+    chosen = table.positions(rows, "rows")
     overlap = chosen[np.isin(chosen, path.training_rows)]
     if overlap.size:
         raise OptionError(

@@ -15,12 +15,15 @@ from pyomo_solpath.sampling.table import SampleTable
 
 _FEWEST_DRAWN, _DRAWN_PER_COLUMN = 5000, 10
 """The first puts a typical shortfall within a tenth of its limit. The second is for training."""
+_DRAWN_IN_A_TAIL = 50
+"""Puts the margin of a normal CVaR near a tenth of a standard deviation."""
 
 
 def rows_to_draw(problem: Problem, beta: float) -> tuple[int, int]:
     """To test, so that a solution within a tenth of each risk typically passes; and in all."""
     z = max(float(-special.ndtri(beta)), 1.0)
-    each = (100 * z**2 * (1 - e.risk) / e.risk if e.is_chance else 0 for e in problem.events)
+    each = [100 * z**2 * (1 - e.risk) / e.risk for e in problem.events if e.is_chance]
+    each += [_DRAWN_IN_A_TAIL / e.tail.share for e in problem.events if e.tail is not None]
     tested = math.ceil(max(_FEWEST_DRAWN * (z / 1.645) ** 2, max(each, default=0)))
     return tested, tested + max(tested // 4, _DRAWN_PER_COLUMN * len(problem.columns))
 

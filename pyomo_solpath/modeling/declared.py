@@ -165,6 +165,11 @@ class Declared(GuardedConstraint):
         source = self.taken.get(entry.index())
         if source is None:
             return entry.relation
+        if source.parent_component() is None:
+            raise ModelError(
+                f"The constraint that '{entry.name}' took over has been deleted. Deactivate "
+                f"'{entry.name}' too, or declare '{self.name}' again."
+            )
         is_off = (
             not source.active
             and id(source) not in switched_off
@@ -240,7 +245,7 @@ class ExpectationConstraint(Declared):
     """The inequality holds in expectation.
 
     ``bounds=(lo, hi)`` states the range of the side that holds the uncertainty, which allows a
-    finite-sample guarantee. A dict or a rule gives one pair for each index.
+    finite-sample guarantee. A dict or a rule gives one pair for each index. A count needs none.
     """
 
     kind = "ExpectationConstraint"
@@ -269,7 +274,8 @@ class CVaRConstraint(ExpectationConstraint):
     """The mean of the worst 1 − ``level`` share of (left side − right side) is at most 0.
 
     A variable as the limit minimises CVaR. ``level`` takes the forms of a ``probability``, and
-    ``bounds`` is as for an expectation. It adds a Var ``<name>_threshold`` for its own use.
+    ``bounds`` is as for an expectation. Without it, ten held-out rows must be expected in the tail.
+    It adds a Var ``<name>_threshold`` for its own use.
     """
 
     kind = "CVaRConstraint"

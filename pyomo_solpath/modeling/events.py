@@ -12,10 +12,18 @@ import pyomo.environ as pyo
 
 from pyomo_solpath._util import checks
 from pyomo_solpath.modeling.policies import LinearStage
-from pyomo_solpath.modeling.tape import Tape
+from pyomo_solpath.modeling.tape import Tape, value_of
 from pyomo_solpath.modeling.uncertain import UncertainParamData
 from pyomo_solpath.modeling.walk import Expr, leaves
 from pyomo_solpath.sampling.evaluation import Evaluator, Inequality
+
+
+@dataclass(frozen=True, eq=False)
+class CVaRTail:
+    """The worst ``share`` of outcomes that a CVaR averages, and the Var at which they begin."""
+
+    share: float
+    threshold: Any
 
 
 @dataclass(eq=False)
@@ -23,7 +31,8 @@ class Event:
     """Inequalities g ≤ 0 that hold together with a probability, or one that holds on average.
 
     For an expectation, g = sign·(side - limit), where ``side`` holds the uncertainty and stays
-    within ``bounds`` if those are stated.
+    within ``bounds`` if those are known. For a CVaR, with its threshold t, the side is replaced by
+    t + sign·max(0, sign·(side - t))/share.
     """
 
     name: str
@@ -34,7 +43,7 @@ class Event:
     bounds: tuple[float, float] | None = None
     sources: list[Any] = field(default_factory=list)
     """The declared entries that it was read from."""
-    is_cvar: bool = False
+    tail: CVaRTail | None = None
     stage: LinearStage | None = None
     """If set, the event is that this has a solution. The one inequality only lists its inputs."""
     entries: list[UncertainParamData] = field(init=False)
@@ -52,6 +61,14 @@ class Event:
     def is_chance(self) -> bool:
         return self.probability is not None
 
+    @property
+    def is_cvar(self) -> bool:
+        return self.tail is not None
+
+    @property
+    def tail_share(self) -> float | None:
+        return None if self.tail is None else self.tail.share
+
     @functools.cached_property
     def risk(self) -> float:
         """The allowed probability of violation; 0 for an expectation."""
@@ -65,13 +82,16 @@ class Event:
         if self.bounds is None or not pyo.is_fixed(self.limit):
             return None
         low, high = self.bounds
-        limit = float(Tape([self.limit], {})(None)[0])
-        return (limit - low if self.sign > 0 else high - limit) / (high - low)
+        limit = value_of(self.limit)
+        position = (limit - low if self.sign > 0 else high - limit) / (high - low)
+        # A CVaR's range is widest, and its limit furthest in, with the threshold at the safe end.
+        return position * (self.tail_share or 1.0)
 
     def evaluator(self, inputs: Mapping[int, int], typical: np.ndarray) -> Evaluator:
         """``inputs`` maps the id of a variable to its position among a candidate's values."""
         if self.stage is not None and self.frozen[0].formula.typical is None:
             self.frozen[0].formula.typical = typical
+        local = {id(variable): j for j, variable in enumerate(self.variables)}
         return Evaluator(
             name=self.name,
             inequalities=self.frozen,
@@ -82,7 +102,9 @@ class Event:
             sign=self.sign,
             bounds=self.bounds,
             limit_position=self.limit_position,
-            limit=Tape([self.limit], {id(v): j for j, v in enumerate(self.variables)}),
+            limit=Tape([self.limit], local),
             typical=typical,
             is_cvar=self.is_cvar,
+            tail_share=self.tail_share,
+            threshold=None if self.tail is None else local[id(self.tail.threshold)],
         )

@@ -33,13 +33,22 @@ def require_model(model: Any) -> None:
 def require_concrete(model: Any) -> None:
     """A model, with nothing active in it that solvers would ignore."""
     require_model(model)
-    for ctype in model.collect_ctypes(active=True) - _UNDERSTOOD:
+    # With active=True, Pyomo would make an entry in each sparse Param.
+    for ctype in model.collect_ctypes() - _UNDERSTOOD:
         if issubclass(ctype, ActiveComponent):
             for entry in model.component_data_objects(ctype, active=True):
                 raise ModelError(
                     f"{ctype.__name__} '{entry.name}' is active, and solvers would ignore it. "
                     "Apply its own transformation first (such as 'gdp.bigm'), or deactivate it."
                 )
+
+
+def require_range(variable: Any) -> None:
+    if not (variable.is_continuous() or variable.is_integer()):
+        raise ModelError(
+            f"Var '{variable.name}' has the domain {variable.domain}, which is not a range of "
+            "reals or integers. Model it with integer or binary variables."
+        )
 
 
 def imported_suffixes(model: Any) -> list[Any]:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -17,7 +17,7 @@ from pyomo_solpath.errors import ModelError, UnsupportedError
 from pyomo_solpath.modeling.affine import NotAffine, Split, split, split_by
 from pyomo_solpath.modeling.maxima import is_maximum
 from pyomo_solpath.modeling.pyomo_bases import stated_bounds
-from pyomo_solpath.modeling.relations import sides, sides_of
+from pyomo_solpath.modeling.relations import sides_of
 from pyomo_solpath.modeling.rewriting import without_maxima
 from pyomo_solpath.modeling.second_stage import SecondStage
 from pyomo_solpath.modeling.tape import Tape, value_of
@@ -28,15 +28,22 @@ Condition = tuple[str, Expr, bool]
 """A name, a g, and whether g = 0 is asked for and not g ≤ 0."""
 
 
-def conditions_of(variables: Sequence[Any], constraints: Sequence[Any]) -> Iterator[Condition]:
-    for entry in constraints:
-        is_equality = isinstance(entry.expr, EqualityExpression)
-        for smaller, larger in [entry.expr.args] if is_equality else sides(entry.expr):
-            yield entry.name, smaller - larger, is_equality
+def conditions_of(
+    variables: Sequence[Any], constraints: Sequence[Any], read: Callable[[Expr], Expr]
+) -> Iterator[Condition]:
+    """``read`` puts the data in first, since a replaced Param's own value may be infinite."""
+    chains = [(entry.name, entry.expr.args, _is_equality(entry)) for entry in constraints]
     for variable in variables:
         for lower, upper in (stated_bounds(variable), variable.domain.bounds()):
-            for smaller, larger in sides_of((lower, variable, upper)):
-                yield f"a bound of {variable.name}", smaller - larger, False
+            chains.append((f"a bound of {variable.name}", (lower, variable, upper), False))
+    for name, chain, is_equality in chains:
+        ends: list[Expr] = [None if end is None else read(end) for end in chain]
+        for smaller, larger in [ends] if is_equality else sides_of(ends):
+            yield name, smaller - larger, is_equality
+
+
+def _is_equality(constraint: Any) -> bool:
+    return isinstance(constraint.expr, EqualityExpression)
 
 
 def identities(name: str, g: Expr, column_of: Columns, owner: str) -> list[Expr]:
@@ -178,10 +185,16 @@ class Policy:
     def values(self, solution: np.ndarray, rows: np.ndarray) -> np.ndarray:
         """Rows × variables."""
         if self.stage is not None:
-            return self.stage.optimum(solution[self.positions], rows[:, self.columns])[0][
-                :, : len(self.names)
-            ]
+            y, _ = self.stage.optimum(solution[self.positions], rows[:, self.columns])
+            return y[:, : len(self.names)]
         matrix = np.zeros((rows.shape[1] + 1, len(self.names)))
         # A coefficient that nothing constrains has no value.
         matrix[self.columns, self.owners] = np.nan_to_num(solution[self.positions])
         return rows @ matrix[:-1] + matrix[-1]
+
+    def evidence(self, solution: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The values by which a row counts as served, and the size of the terms in each."""
+        if self.stage is None:
+            return self.values(solution, rows), self.values(np.abs(solution), np.abs(rows))
+        y = self.stage.evidence(solution[self.positions], rows[:, self.columns])
+        return y[:, : len(self.names)], np.abs(y[:, : len(self.names)])

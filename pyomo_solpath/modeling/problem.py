@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,16 +12,19 @@ from pyomo.core.util import quicksum
 
 from pyomo_solpath._util import checks, stopping
 from pyomo_solpath.errors import ModelError, UnsupportedError
+from pyomo_solpath.modeling.account import Account, doubts_about, require_entries, summary_of
+from pyomo_solpath.modeling.counts import evident_bounds
 from pyomo_solpath.modeling.declared import (
     CVaRConstraint,
+    Declared,
     DeclaredData,
     ExpectationConstraint,
     JointChanceConstraint,
 )
-from pyomo_solpath.modeling.events import Event
+from pyomo_solpath.modeling.events import CVaRTail, Event
 from pyomo_solpath.modeling.freezing import freeze
 from pyomo_solpath.modeling.maxima import maximum
-from pyomo_solpath.modeling.model import sign_of, single_objective
+from pyomo_solpath.modeling.model import require_range, sign_of, single_objective
 from pyomo_solpath.modeling.ordinary import Ordinary
 from pyomo_solpath.modeling.policies import (
     LinearStage,
@@ -73,10 +76,9 @@ class Problem:
             for e in declared
             if e.parent_component().taken and e.index() in e.parent_component().taken
         ]
-        replacing, self._recourse = (
-            stand_ins(model),
-            [e for e in declared if isinstance(e, Recourse)],
-        )
+        self.stand_ins = replacing = stand_ins(model)
+        self._recourse = [entry for entry in declared if isinstance(entry, Recourse)]
+        self.recourse_variables = {id(owner): owner.variables for owner in self._recourse}
         later = self._owners()
         self.ordinary = Ordinary(
             model, objective, block, replaced, set(map(id, self.taken)), later, replacing
@@ -85,6 +87,14 @@ class Problem:
         self.taken += [entry for entries in self.ordinary.covered.values() for entry in entries]
         found = model.component_objects(UncertainParam, active=True)
         self.params = [param for param in found if not param.is_reference()]
+        doubts = doubts_about(
+            list(groups.values()),
+            self.ordinary.covered,
+            objective,
+            self.params,
+            replacing,
+            self._switched_off,
+        )
         everything = [entry for param in self.params for entry in param.values()] if later else []
         self._affine = {
             id(owner): owner.coefficients(everything, replacing)
@@ -110,11 +120,23 @@ class Problem:
             self.identities += [(name, a) for a in identities(name, g, self.column_of, owner)]
         for event in self.events:
             self._complete(event)
+        self.account = Account(summary_of(self.params, self._reached()), doubts)
+
+    def _reached(self) -> Iterator[tuple[str, Iterable[Any]]]:
+        entries: dict[int, tuple[Any, dict[int, Any]]] = {}
+        for event in self.events:
+            component = event.sources[0].parent_component()
+            found = entries.setdefault(id(component), (component, {}))[1]
+            found.update(zip(map(id, event.entries), event.entries))
+        yield from ((component.name, found.values()) for component, found in entries.values())
+        yield from ((owner, uncertain_in([g])) for _, g, owner in self._equalities)
+        yield "the objective", self.objective_entries
 
     def _owners(self) -> dict[int, Any]:
         later: dict[int, Any] = {}
         for owner in self._recourse:
             for variable in owner.variables:
+                require_range(variable)
                 if later.setdefault(id(variable), owner) is not owner:
                     raise ModelError(
                         f"Var '{variable.name}' is in both Recourse '{later[id(variable)].name}' "
@@ -223,8 +245,8 @@ class Problem:
 
     def _read_recourse(self, owner: Any) -> None:
         variables, probability = owner.variables, owner.probability_of(owner)
-        stated = conditions_of(variables, self.ordinary.covered.get(id(owner), []))
-        conditions = [(name, self._read_as(g), is_equality) for name, g, is_equality in stated]
+        covered = self.ordinary.covered.get(id(owner), [])
+        conditions = list(conditions_of(variables, covered, self._read_as))
         if owner.policy == OPTIMAL and variables:
             stage, rest = LinearStage.read(owner.name, variables, conditions, self.sign * self.goal)
             reads = leaves(*stage.expressions)
@@ -269,20 +291,18 @@ class Problem:
                     f"{component.kind} '{entry.name}' has uncertainty on both sides, so its "
                     "bounds are ambiguous. Move the uncertain terms to one side."
                 )
-            g = smaller - larger
+            g, tail = smaller - larger, None
             if is_cvar:
                 # Any threshold gives a bound on CVaR, so one that training has fixed can be tested.
-                threshold, tail = (
-                    component.threshold_of(entry),
-                    checks.complement(component.level_of(entry)),
+                tail = CVaRTail(
+                    checks.complement(component.level_of(entry)), component.threshold_of(entry)
                 )
-                g = sign * (threshold - limit) + maximum(0, sign * (side - threshold)) / tail
-                if bounds is not None:
-                    near, far = bounds[::sign]
-                    bounds = (near, near + (far - near) / tail)[::sign]
+                excess = maximum(0, sign * (side - tail.threshold))
+                g = sign * (tail.threshold - limit) + excess / tail.share
             name = entry.name + (end if len(pairs) > 1 else "")
+            bounds = bounds or evident_bounds(side)
             self.events.append(
-                Event(name, [abs_as_maximum(g)], None, limit, sign, bounds, [entry], is_cvar)
+                Event(name, [abs_as_maximum(g)], None, limit, sign, bounds, [entry], tail)
             )
 
     def _uncertain_sides(self, entry: Any) -> list[tuple[Expr, Expr]]:
@@ -321,6 +341,9 @@ class Problem:
 
 
 def read_model(model: Any) -> Problem:
+    for component in model.component_objects(pyo.Constraint, active=True):
+        if isinstance(component, Declared):
+            require_entries(component)
     entries = model.component_data_objects(pyo.Constraint, active=True)
     declared = [entry for entry in entries if isinstance(entry, DeclaredData)]
     if not declared:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 import sys
 import weakref
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 from pyomo.common.modeling import NOTSET
@@ -15,7 +15,7 @@ from pyomo.core.base.constraint import Constraint, ConstraintData, IndexedConstr
 from pyomo.core.base.global_set import UnindexedComponent_index, UnindexedComponent_set
 from pyomo.core.base.indexed_component import IndexedComponent
 
-from pyomo_solpath.errors import ModelError, SolpathError
+from pyomo_solpath.errors import ModelError
 
 KERNEL_REFUSAL = (
     "Models from pyomo.kernel do not work with solpath. Build a pyomo.environ.ConcreteModel."
@@ -35,8 +35,13 @@ def key_by_name(solution: Any) -> None:
     solution._cuid = False
 
 
-def apply_operation(node: Any, *arguments: Any) -> Any:
+def apply_operation(node: Any, arguments: Sequence[Any]) -> Any:
     return node._apply_operation(arguments)
+
+
+def operation_of(kind: type) -> Any:
+    """``apply_operation`` for one class of node, without the cost of a further call."""
+    return kind._apply_operation  # type: ignore[attr-defined]
 
 
 def stated_bounds(variable: Any) -> tuple[Any, Any]:
@@ -46,12 +51,18 @@ def stated_bounds(variable: Any) -> tuple[Any, Any]:
 
 @contextlib.contextmanager
 def removed_on_error(component: Any) -> Iterator[None]:
-    """Pyomo would leave a component that failed to construct on the model, half built."""
+    """Pyomo would leave a component that failed to construct on the model, half built.
+
+    Whatever it had added beside itself goes with it.
+    """
+    block = component.parent_block()
+    before = set() if block is None else set(block.component_map())
     try:
         yield
-    except SolpathError:
-        if component.parent_block() is not None:
-            component.parent_block().del_component(component)
+    except BaseException:
+        if block is not None:
+            for name in [component.local_name, *(set(block.component_map()) - before)]:
+                block.del_component(name)
         raise
 
 

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+import contextlib
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import pyomo.environ as pyo
@@ -24,11 +25,22 @@ from pyomo_solpath.modeling.walk import (
 )
 
 
+def params_in_force(block: Any) -> list[UncertainParam]:
+    """Those of the whole model, since a Block that is solved alone can use any of them."""
+    found = {}
+    while block is not None:
+        for param in block.component_objects(UncertainParam, active=True):
+            if not param.is_reference():
+                found[id(param)] = param
+        block = block.parent_block()
+    return list(found.values())
+
+
 def stand_ins(model: Any) -> dict[int, Any]:
     """By the id of a Param or a fixed variable, the uncertain entry that replaces it."""
     found: dict[int, Any] = {}
-    for param in model.component_objects(UncertainParam, active=True):
-        for original, entry in () if param.is_reference() else param.replaced():
+    for param in params_in_force(model):
+        for original, entry in param.replaced():
             if original.is_variable_type() and not original.fixed:
                 raise ModelError(
                     f"UncertainParam '{param.name}' replaces Var '{original.name}', which is not "
@@ -138,6 +150,26 @@ def own_variable(owner: Any, suffix: str) -> Any:
         block.add_component(name, pyo.Var(pyo.Any, dense=False, doc=_OURS))
         block.component(name).construct()  # An abstract model that is being built would not.
     return block.component(name)
+
+
+@contextlib.contextmanager
+def own_variables_restored_on_error(model: Any) -> Iterator[None]:
+    """Reading a model makes the entries that a policy needs, and a failed call must leave none."""
+
+    def own() -> list[Any]:
+        return [v for v in model.component_objects(pyo.Var) if v.doc == _OURS]
+
+    before = {id(variable): set(variable.keys()) for variable in own()}
+    try:
+        yield
+    except BaseException:
+        for variable in own():
+            if id(variable) not in before:
+                variable.parent_block().del_component(variable)
+                continue
+            for key in set(variable.keys()) - before[id(variable)]:
+                del variable[key]
+        raise
 
 
 _OURS = "Set by solpath"

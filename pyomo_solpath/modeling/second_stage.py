@@ -1,4 +1,9 @@
-"""An optimal second stage, solved for each row: min q'y subject to Wy + r ≤ 0, or = 0."""
+"""An optimal second stage, solved for each row: min q'y subject to Wy + r ≤ 0, or = 0.
+
+A row counts as served only on evidence: a y, within its bounds and with its integers whole, that
+meets each constraint up to a small share of that constraint's own terms on that row. The solver's
+word is not enough, since it works on a scale that all rows share.
+"""
 
 from __future__ import annotations
 
@@ -12,10 +17,11 @@ from pyomo_solpath._util import executors
 from pyomo_solpath._util.lazy import highspy, sparse, sparse_linalg
 from pyomo_solpath.errors import SolverError
 from pyomo_solpath.modeling.stage_sizes import stage_sizes
-from pyomo_solpath.modeling.tape import Tape
+from pyomo_solpath.modeling.tape import ROUND_OFF, Tape
 
 TOLERANCE = 1e-7
-"""A row counts as feasible up to this violation, as a share of each constraint's size."""
+"""A row counts as feasible up to this violation, as a share both of each constraint's typical size
+and of its continuous terms on that row."""
 MOST_SLACK, _HOPELESS = 10.0, 1e3
 """The least violation that is sought, and that of a row whose equalities have no solution."""
 _FEW_BASES = 60
@@ -64,18 +70,24 @@ class SecondStage:
 
     def optimum(self, x: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Rows × variables, and each row's cost; NaN where there is no feasible y."""
-        y = np.clip(self._solve([x], rows, is_elastic=False)[0, :, :-1], *self.bounds) + 0.0
+        y = self._solve([x], rows, is_elastic=False)[0, :, :-1]
         return y, (y * self._data(x, rows)[2]).sum(axis=1)
+
+    def evidence(self, x: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        """Rows × variables: the y of least violation, by which a row is judged."""
+        return self._solve([x], rows, is_elastic=True)[0, :, :-1]
 
     @property
     def is_quick(self) -> bool:
         return self.is_fixed and not self.is_integer.any() and len(self.is_integer) <= _FEW_BASES
 
     def _data(self, x: np.ndarray, rows: np.ndarray) -> list[np.ndarray]:
-        table = np.empty(
-            (len(rows), len(self.pattern[0]) + len(self.is_equality) + len(self.is_integer))
-        )
-        for column, values in zip(table.T, self.tape(x, rows.T)):
+        """The entries of W, r and q, each with one line for a row."""
+        return self._split(self.tape(x, rows.T), len(rows))
+
+    def _split(self, outputs: list[Any], n_rows: int) -> list[np.ndarray]:
+        table = np.empty((n_rows, len(outputs)))
+        for column, values in zip(table.T, outputs):
             column[:] = values
         return np.split(table, np.cumsum([len(self.pattern[0]), len(self.is_equality)]), axis=1)
 
@@ -102,16 +114,56 @@ class SecondStage:
     def _job(
         self, points: list, rows: np.ndarray, step: int, is_elastic: bool, job: tuple[int, int]
     ) -> np.ndarray:
-        entries, offsets, costs = self._data(points[job[0]], rows[job[1] : job[1] + step])
-        units, sizes = self.sizes_at(points[job[0]])
-        entries = entries * units[self.pattern[1]] / sizes[self.pattern[0]]
+        x, rows = points[job[0]], rows[job[1] : job[1] + step]
+        entries, offsets, costs = self._data(x, rows)
+        units, sizes = self.sizes_at(x)
+        scaled = entries * units[self.pattern[1]] / sizes[self.pattern[0]]
         costs = np.column_stack(
             [costs * units * (not is_elastic), np.full(len(costs), float(is_elastic))]
         )
         largest = np.abs(costs).max(axis=1, keepdims=True)
         costs /= np.where(largest > 0, largest, 1.0)
-        found = _Program(self, is_elastic).solve_all(entries, -offsets / sizes, costs)
-        return found * np.append(units, 1.0)
+        found = _Program(self, is_elastic).solve_all(scaled, -offsets / sizes, costs)
+        y, t = np.clip(found[:, :-1] * units, *self.bounds) + 0.0, found[:, -1]
+
+        # The cost is sought a little more leniently, so that it exists wherever a row is served.
+        share = TOLERANCE if is_elastic else 10 * TOLERANCE
+        doubted = np.flatnonzero((t <= TOLERANCE) & ~self._meets(y, entries, offsets, share))
+        if len(doubted):
+            # Solver noise is excused in a y that should be zero, and in the first stage.
+            is_noise = (np.abs(y[doubted]) <= share * units) & ~self.is_integer
+            y[doubted] = np.clip(np.where(is_noise, 0.0, y[doubted]), *self.bounds)
+            noise = self._noise_of_offsets(x, rows[doubted], share)
+            failed = doubted[
+                ~self._meets(y[doubted], entries[doubted], offsets[doubted], share, noise)
+            ]
+            y[failed], t[failed] = np.nan, _HOPELESS
+        return np.column_stack([y, t])
+
+    def _meets(
+        self,
+        y: np.ndarray,
+        entries: np.ndarray,
+        offsets: np.ndarray,
+        share: float,
+        noise: np.ndarray | float = 0.0,
+    ) -> np.ndarray:
+        """For each row. Integers and data are exact, so a big-M on either widens nothing."""
+        constraints, variables = self.pattern
+        to_constraints = sparse.csr_array(
+            (np.ones(len(constraints)), (np.arange(len(constraints)), constraints)),
+            shape=(len(constraints), len(self.is_equality)),
+        )
+        with np.errstate(invalid="ignore"):
+            terms = entries * y[:, variables]
+            g = terms @ to_constraints + offsets
+            shares = np.where(self.is_integer[variables], 0.0, share) + ROUND_OFF
+            allowed = (shares * np.abs(terms)) @ to_constraints + ROUND_OFF * np.abs(offsets)
+            return (np.where(self.is_equality, np.abs(g), g) <= allowed + noise).all(axis=1)
+
+    def _noise_of_offsets(self, x: np.ndarray, rows: np.ndarray, share: float) -> np.ndarray:
+        x_noise = np.where(x == np.rint(x), 0.0, share * np.abs(x))
+        return self._split(self.tape.with_round_off(x, rows.T, x_noise)[1], len(rows))[1]
 
 
 class _Program:
@@ -126,7 +178,6 @@ class _Program:
             "mip_rel_gap": 1e-7,
             "mip_heuristic_run_feasibility_jump": False,
         }
-        # The cost is sought a little more leniently, so that it exists wherever a row is feasible.
         self.tolerance = TOLERANCE / 100 if is_elastic else 2 * TOLERANCE
         options |= dict.fromkeys(
             ("primal_feasibility_tolerance", "mip_feasibility_tolerance"), self.tolerance

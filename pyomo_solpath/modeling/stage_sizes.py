@@ -22,13 +22,15 @@ def stage_sizes(
     """Of the variables and of the constraints, from a few rows of the entries of W and of r.
 
     A constraint has the size of its spread. The others follow from those, or from their constants.
+    None is larger than its variables make it, so a big-M in the data is no size.
     """
     with np.errstate(all="ignore"):
         weights, constants = _typical(entries), _typical(offsets)
         spreads = _typical(offsets - np.sort(offsets, axis=0)[len(offsets) // 2])
+        floors = _LEAST_SPREAD * np.nan_to_num(np.abs(offsets), posinf=0.0).min(axis=0)
     whole, real = (weights > 0) & is_integer[pattern[1]], (weights > 0) & ~is_integer[pattern[1]]
     (rows, columns), weight = (part[real] for part in pattern), weights[real]
-    sizes = np.where(spreads > 0, np.maximum(spreads, _LEAST_SPREAD * constants), np.nan)
+    sizes = np.where(spreads > 0, np.maximum(spreads, floors), np.nan)
     units = np.where(is_integer, 1.0, np.nan)
     # A big-M or a far limit says nothing of the size, so constants speak last.
     for fallback in (np.nan, np.where(constants > 0, constants, np.nan)):
@@ -45,7 +47,7 @@ def stage_sizes(
     steps = _reduced(np.fmin, pattern[0][whole], weights[whole], len(sizes))
     for fallback in (largest, steps, np.where(constants > 0, constants, 1.0)):
         sizes = np.where(np.isnan(sizes), fallback, sizes)
-    return units, np.where(spreads > 0, sizes, np.fmin(sizes, largest))
+    return units, np.maximum(np.fmin(sizes, largest), np.where(spreads > 0, floors, 0.0))
 
 
 def _typical(values: np.ndarray) -> np.ndarray:

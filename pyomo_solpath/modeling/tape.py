@@ -10,12 +10,13 @@ from typing import Any
 import numpy as np
 from pyomo.core.expr import numeric_expr as ops
 from pyomo.core.expr import relational_expr as relations
-from pyomo.core.expr.numvalue import value
+from pyomo.core.expr.numvalue import is_fixed, value
+from pyomo.core.expr.visitor import replace_expressions
 
 from pyomo_solpath.errors import ModelError
 from pyomo_solpath.modeling.pyomo_bases import apply_operation
 from pyomo_solpath.modeling.uncertain import UncertainParamData
-from pyomo_solpath.modeling.walk import Expr, fold, is_plain, uncertain_in
+from pyomo_solpath.modeling.walk import Expr, fold, is_plain, uncertain_in, variables_in
 from pyomo_solpath.sampling.evaluation import ROUND_OFF
 
 _NUMPY_NAMES = {
@@ -149,6 +150,8 @@ def value_of(expr: Expr) -> float:
     """The value of an expression of Params and fixed variables, or an error that names it."""
     try:
         number = value(expr, exception=False)
+        if number is None and is_fixed(expr):
+            number = value(without_idle_variables(expr), exception=False)
     except ArithmeticError as error:
         raise ModelError(f"'{expr}' is undefined ({error}). Correct the Params in it.") from None
     if number is None:
@@ -159,6 +162,12 @@ def value_of(expr: Expr) -> float:
             f"'{expr}' has no value. Give every Param and every fixed variable in it a number."
         )
     return float(number)
+
+
+def without_idle_variables(fixed: Expr) -> Expr:
+    """Pyomo calls 0·x fixed, and yet cannot evaluate it while x has no value. Any value will do."""
+    idle = {id(variable): 1.0 for variable in variables_in([fixed]) if not variable.fixed}
+    return replace_expressions(fixed, idle) if idle else fixed
 
 
 def bounds_of(variable: Any) -> tuple[float, float]:
@@ -207,7 +216,7 @@ def _choose(condition: Any, then: Any, otherwise: Any) -> Any:
 def _call(node: Expr, *arguments: Any) -> Any:
     def once(*numbers: Any) -> float:
         try:
-            return float(apply_operation(node, *numbers))
+            return float(apply_operation(node, numbers))
         except (ArithmeticError, ValueError):
             return np.nan
 

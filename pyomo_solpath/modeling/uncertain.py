@@ -73,8 +73,8 @@ class UncertainParam(ComponentBase, IndexedComponent_NDArrayMixin):
     or a list of dicts or Series. A function of the parent block may return it. It is copied.
 
     In place of data, ``sampler`` is a SciPy distribution, or a function ``f(rng, n)`` that returns
-    n rows in one of those forms. A distribution of one number is drawn anew for each index.
-    Samplers are independent of each other and of any data.
+    n rows in one of those forms. A distribution of one number is drawn anew for each index, and
+    its parameters may have labels. Samplers are independent of each other and of any data.
 
     With ``replaces``, it takes the index of a mutable Param or a fixed Var, or of a slice of one,
     and stands for that wherever it appears.
@@ -148,10 +148,24 @@ class UncertainParam(ComponentBase, IndexedComponent_NDArrayMixin):
                     "mutable Param or a fixed Var of the same model."
                 )
 
+    @property
+    def original_name(self) -> str:
+        """The name of the component that it replaces, in whole or in part; else empty."""
+        if not self._originals:
+            return ""
+        first, *others = self._originals
+        return str((first.parent_component() if others else first).name)
+
     def replaced(self) -> list[tuple[Any, UncertainParamData]]:
-        """Each Param or variable entry that it stands for, with its own entry."""
+        """Each Param or variable entry that it stands for, with its own entry.
+
+        An entry that Pyomo has not made yet is in no expression, and asking for it would make it.
+        """
         if self._originals and self._originals[0].is_indexed():
-            return [(self._originals[0][key], entry) for key, entry in self.items()]
+            original = self._originals[0]
+            is_lazy = original.ctype is pyo.Param and not original.is_reference()
+            made = dict(original.sparse_items() if is_lazy else original.items())
+            return [(made[key], entry) for key, entry in self.items() if key in made]
         return list(zip(self._originals, sorted(self.values(), key=lambda entry: entry.position)))
 
     def _call_rule(self, key: Any) -> Any:
@@ -232,7 +246,10 @@ def _originals_of(replaces: Any) -> tuple[tuple[Any, ...], tuple[Any, ...]]:
     if replaces is None or not replaces.is_indexed():
         return (), (replaces,)
     index = replaces.index_set()
-    is_sparse = replaces.is_constructed() and (not index.isfinite() or len(replaces) < len(index))
+    # A Param without values has no entries until its constraints are written.
+    is_sparse = replaces.is_constructed() and (
+        not index.isfinite() or 0 < len(replaces) < len(index)
+    )
     return (list(replaces.keys()) if is_sparse or replaces.is_reference() else index,), (replaces,)
 
 

@@ -12,12 +12,14 @@ import numpy as np
 from pyomo_solpath._util.lazy import pandas
 from pyomo_solpath._util.old_pickles import renamed
 from pyomo_solpath.errors import ModelError, SolpathError
+from pyomo_solpath.modeling.account import NO_ACCOUNT, Account
 from pyomo_solpath.modeling.model import imported_suffixes
 from pyomo_solpath.modeling.policies import Policy
 from pyomo_solpath.modeling.problem import Problem
 from pyomo_solpath.modeling.stack import AffineStack
 from pyomo_solpath.modeling.tape import Tape
 from pyomo_solpath.modeling.walk import variables_in
+from pyomo_solpath.path import provenance
 from pyomo_solpath.path.fingerprint import Fingerprint, fingerprint
 from pyomo_solpath.path.snapshot import Snapshot
 from pyomo_solpath.reformulations.framework.parameter import Point
@@ -35,8 +37,14 @@ _ONLY_THE_CHOSEN = "A certificate file keeps the solution of the chosen s only."
 class VariableIndex:
     """Finds a variable's position by identity, else by name. Only the names are pickled."""
 
-    def __init__(self, variables: Sequence[Any], names: list[str] | None = None, task: Any = None):
-        self.variables, self.task = variables, task
+    def __init__(
+        self,
+        variables: Sequence[Any],
+        names: list[str] | None = None,
+        task: Any = None,
+        fitted_on: SampleTable | None = None,
+    ) -> None:
+        self.variables, self.task, self.fitted_on = variables, task, fitted_on
         self._by_id = {id(variable): j for j, variable in enumerate(variables)}
         self._names = names
 
@@ -124,6 +132,8 @@ class Candidate:
         for name, part, number in self.suffix_values():
             if model.component(name) is not None:
                 model.component(name)[part] = number
+        if self._index.fitted_on is not None:
+            provenance.remember(model, self._index.fitted_on)
 
     def _require_solution(self) -> list[float]:
         if self.objective is None:
@@ -178,6 +188,7 @@ class Context:
     """The candidates to test, safest first: fixed before any held-out row is seen."""
     infeasible_by_itself: bool = False
     notes: list[str] = field(default_factory=list)
+    account: Account = NO_ACCOUNT
     at_mean: tuple[Status, float | None] | None = None
     """The status and objective of the model at the mean of the data, if that was solved."""
     stopped: str = ""
@@ -195,6 +206,12 @@ class Context:
     live: Snapshot | None = None
     """The only reference to the model."""
 
+    @staticmethod
+    def of(problem: Problem) -> Context:
+        certain = list(dict.fromkeys(name for name, _ in problem.certain))
+        is_estimated = problem.objective_is_estimated
+        return Context(certain, problem.sign < 0, is_estimated, account=problem.account)
+
     def keep_policies(self, problem: Problem, position: Callable[[Any], int]) -> None:
         self.policies = problem.policies(position)
         self.layouts = {p.name: p.layout() for p in problem.params} if self.policies else None
@@ -206,7 +223,7 @@ class Context:
     @property
     def fingerprint(self) -> Fingerprint | None:
         if self.stored_fingerprint is None and self.live is not None and self.table is not None:
-            self.stored_fingerprint = fingerprint(self.live.training, self.table)
+            self.stored_fingerprint = fingerprint(self.live, self.table)
         return self.stored_fingerprint
 
     @functools.cached_property

@@ -78,7 +78,7 @@ class Driver:
         self._open = functools.partial(settings.open, training, list(block.s.values()))
         self.backend = backend or self._open()
         self.score_of = PassingScore(training, self.record.fits_tail)
-        self.index = VariableIndex(training.variables, task=training.task([]))
+        self.index = VariableIndex(training.variables, None, training.task([]), training.table)
         self.outcomes: dict[Point, Outcome] = {}
         self._pilots: dict[tuple[float, ...], Pilot] = {}
         self._chords: dict[Point, tuple[Chord, float]] = {}
@@ -128,13 +128,8 @@ class Driver:
 
     def plan(self, points: list[Point] | None) -> Path:
         problem, s_range = self.training.problem, self.record.s_range
-        context = Context(
-            list(dict.fromkeys(name for name, _ in problem.certain)),
-            problem.sign < 0,
-            problem.objective_is_estimated,
-            evaluators=self.training.evaluators,
-        )
-        context.stack = self.training.stack
+        context = Context.of(problem)
+        context.evaluators, context.stack = self.training.evaluators, self.training.stack
         context.keep_policies(problem, self.index.position)
         is_given = points is not None
         points = self._automatic_mesh(context) if points is None else points

@@ -35,22 +35,29 @@ class Snapshot:
         self._model, self._s = training.problem.model, None if block is None else block.s
         self._state = {id(item[0]): item for item in self._read()}
 
+    def said(self, part: Any) -> tuple[Any, ...]:
+        """What a part of the model said when the snapshot was taken; empty for an unknown one."""
+        return self._state.get(id(part), ())[2:]
+
     def _read(self) -> Iterator[tuple[Any, ...]]:
         """Each part, whether it is in force, and what it says."""
         for v in self.training.variables:
             yield v, False, v.fixed, v.value if v.fixed else None, v.domain, *stated_bounds(v)
         reached = set(map(id, self._model.component_objects(active=True)))
+        switched_off = set() if self.block is None else set(map(id, self.block.record.deactivated))
         for component in self._model.model().component_objects():
             if component.ctype is UncertainParam and not component.is_reference():
                 yield component, False, component.samples, component.sampler
             elif component.ctype is pyo.Param and component.mutable and component is not self._s:
-                yield from ((entry, False, entry(exception=False)) for entry in component.values())
+                # Asking for an entry that has only a default would make it.
+                made = component.sparse_values() if component.is_indexed() else component.values()
+                yield from ((entry, False, entry(exception=False)) for entry in made)
             elif component.ctype is pyo.Expression:
                 yield from ((entry, False, entry.expr) for entry in component.values())
             elif _can_constrain(component):
                 applies = id(component) in reached
                 for entry in component.values():
-                    yield entry, applies and entry.active, *_content(entry)
+                    yield entry, applies and entry.active, *_content(entry, switched_off)
 
     def require_unchanged(self) -> None:
         then, now = self._state, {id(item[0]): item for item in self._read()}
@@ -77,10 +84,11 @@ def _can_constrain(component: Any) -> bool:
     return isinstance(component, ActiveComponent) and not harmless
 
 
-def _content(entry: Any) -> tuple[Any, ...]:
+def _content(entry: Any, switched_off: set[int]) -> tuple[Any, ...]:
     if isinstance(entry, DeclaredData):
+        component = entry.parent_component()
         try:
-            return entry.relation, entry.parent_component().promise(entry)
+            return component.relation_of(entry, switched_off), component.promise(entry)
         except SolpathError as error:  # A constraint that is switched off need not be valid.
             return entry.relation, str(error)
     if entry.ctype is pyo.Objective:

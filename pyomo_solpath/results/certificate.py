@@ -11,6 +11,7 @@ import numpy as np
 from pyomo_solpath import errors
 from pyomo_solpath._util.checks import other_rows
 from pyomo_solpath.errors import CertificateError
+from pyomo_solpath.modeling.account import Account
 from pyomo_solpath.path.candidates import Candidate, Context, Path, VariableIndex
 from pyomo_solpath.path.fingerprint import Fingerprint
 from pyomo_solpath.reformulations.framework.parameter import Extension
@@ -106,6 +107,7 @@ def _path(stored: dict[str, Any], fingerprint: dict[str, str] | None) -> Path:
         maximises=facts["maximises"],
         objective_is_estimated=facts["objective_is_estimated"],
         order=facts["order"],
+        account=Account(facts.get("uncertain", "")),
         stopped=facts.get("stopped", ""),
         at_mean=at_mean and (Status(at_mean["status"]), _optional(at_mean["objective"])),
         stored_fingerprint=None if fingerprint is None else Fingerprint(**fingerprint),

@@ -137,6 +137,7 @@ def _why_none_passed(result: Result, safer_is_infeasible: bool) -> str:
 def notes_on(result: Result) -> Iterator[tuple[str, bool]]:
     """Each note, and whether it is also a warning."""
     path, passed = result.path, result.statistics.passed
+    yield from ((doubt, True) for doubt in path.context.account.doubts)
     yield from ((note, False) for note in path.context.notes)
     if path.context.stopped and result.constraints:
         solved = sum(candidate.status in _SOLVED for candidate in path)

@@ -20,7 +20,7 @@ from pyomo_solpath._util.checks import other_rows
 from pyomo_solpath.errors import CertificateError
 from pyomo_solpath.reformulations.framework.parameter import Extension
 
-FORMAT_KEY, FORMAT = "solpath_certificate", 2
+FORMAT_KEY, FORMAT = "solpath_certificate", 3
 SERIES = ("estimates", "test_bounds", "limits")
 _PACKAGES = ("pyomo-solpath", "pyomo", "numpy", "scipy", "highspy", "clarabel")
 
@@ -141,6 +141,7 @@ def _path(path: Any) -> dict[str, Any]:
         "objective_is_estimated": context.objective_is_estimated,
         "at_mean": at_mean and {"status": str(at_mean[0]), "objective": _number(at_mean[1])},
         "stopped": context.stopped,
+        "uncertain": context.account.summary,
         "order": context.order,
         "candidates": candidates,
     }

@@ -12,16 +12,24 @@ from pyomo_solpath.errors import ModelError, SolpathError, warn
 from pyomo_solpath.modeling.all_rows import samples_of
 from pyomo_solpath.modeling.model import require_concrete, require_model
 from pyomo_solpath.modeling.problem import Problem, read_model
+from pyomo_solpath.modeling.rewriting import own_variables_restored_on_error
 from pyomo_solpath.path import provenance
 from pyomo_solpath.path.candidates import PRESENT_VALUES, assign
-from pyomo_solpath.path.fingerprint import Fingerprint, fingerprint
+from pyomo_solpath.path.fingerprint import STRUCTURE, Fingerprint, fingerprint
+from pyomo_solpath.path.snapshot import Snapshot
 from pyomo_solpath.reformulations.framework.training import Training
 from pyomo_solpath.reformulations.framework.transformation import find_block
+from pyomo_solpath.results.old_fingerprint import digest_by_values
 from pyomo_solpath.sampling.table import SampleTable
 
 
 def load_into(model: Any, result: Any) -> None:
     require_model(model)
+    with own_variables_restored_on_error(model):
+        _load(model, result)
+
+
+def _load(model: Any, result: Any) -> None:
     if result.candidate is None:
         raise SolpathError(f"There is no solution to load. {result.reason}")
     context = result.path.context
@@ -61,7 +69,7 @@ def _difference(
     if solved is None:
         return "", None, None
     try:
-        present, table, problem = _fingerprint_of(model)
+        present, table, problem = _fingerprint_of(model, solved)
     except SolpathError as error:
         return f"model '{model.name}' could not be solved as it stands ({error})", None, None
     parts = [
@@ -71,10 +79,13 @@ def _difference(
     return words, None if "data" in parts else table, problem
 
 
-def _fingerprint_of(model: Any) -> tuple[Fingerprint, SampleTable, Problem]:
+def _fingerprint_of(model: Any, like: Fingerprint) -> tuple[Fingerprint, SampleTable, Problem]:
     require_concrete(model)
     block = find_block(model)
     problem = read_model(model) if block is None else block.record.problem(model, block)
     samples = samples_of(problem, default=2)
     training = Training(problem, samples, np.arange(samples.n_rows), block, only_checks=True)
-    return fingerprint(training, samples), samples, problem
+    found = fingerprint(Snapshot(training, None, block), samples)
+    if not like.model.startswith(STRUCTURE):
+        found = found._replace(model=digest_by_values(training))
+    return found, samples, problem

@@ -89,6 +89,8 @@ def _verdict(result: Any) -> str:
 def _facts(result: Any) -> Iterator[tuple[str, str]]:
     path, context = result.path, result.path.context
     method = result.method
+    if context.account.summary:
+        yield "uncertain", context.account.summary
     if result.candidate is not None:
         kind = "maximised" if context.maximises else "minimised"
         if context.objective_is_estimated:

@@ -223,7 +223,7 @@ def _has_records(rows: Any) -> bool:
     return any(map(_is_record, set(map(type, rows))))
 
 
-def _cells(row: Any) -> list[tuple[Any, Any]] | None:
+def cells_of(row: Any) -> list[tuple[Any, Any]] | None:
     """The labels and values of one sample, or None if it has no labels."""
     if isinstance(row, Mapping):
         return list(row.items())
@@ -242,7 +242,7 @@ def _cells(row: Any) -> list[tuple[Any, Any]] | None:
 
 
 def _from_records(rows: Any, layout: Layout, row_labels: Any = None) -> LabelledColumns | None:
-    cells = [_cells(row) for row in rows]
+    cells = [cells_of(row) for row in rows]
     # The default index of a Series counts positions, and labels nothing.
     counted = all(own is None or [k for k, _ in own] == list(range(len(own))) for own in cells)
     if counted and not _has_keys(range(len(cells[0] or ())), layout.keys):

@@ -11,6 +11,7 @@ from pyomo_solpath._util import checks
 from pyomo_solpath.errors import DataError, OptionError
 from pyomo_solpath.sampling import serial
 from pyomo_solpath.sampling.containers import row_labels_of
+from pyomo_solpath.sampling.labels import matching_order
 from pyomo_solpath.sampling.table import SampleTable
 
 AUTO, INDEPENDENT, SERIAL, GROUPS, WEIGHTS = "auto", "independent", "serial", "groups", "weights"
@@ -98,6 +99,10 @@ class Design:
         own = np.unique(own, return_inverse=True)[1] if self.kind == GROUPS else own / own.sum()
         return replace(self, per_row=own)
 
+    def unit_of_each(self, n_rows: int) -> np.ndarray:
+        """For each row, the number of its group, or of a stretch that is worth one row."""
+        return self.per_row if self.kind == GROUPS else (np.arange(n_rows) / self.worth).astype(int)
+
     def units(self, n_rows: int) -> int:
         """The number of groups, or else of rows."""
         return int(self.per_row.max(initial=-1)) + 1 if self.kind == GROUPS else n_rows
@@ -134,16 +139,9 @@ def _per_row(given: Any, what: str, table: SampleTable) -> list[Any]:
         raise DataError(
             f"{what} has {len(entries)} entries, but the data has {n_rows} rows. Give one for each."
         )
-    if own is None or labels is None or own.equals(labels):
+    if own is None or labels is None:
         return entries
-    if own.is_unique and labels.is_unique and (places := own.get_indexer(labels)).min() >= 0:
-        return [entries[place] for place in places]
-    if list(own) == list(range(n_rows)):
-        return entries  # A default index counts positions.
-    raise DataError(
-        f"The index of {what} does not match that of the data's rows. Align them, or pass an array "
-        "to pair them by position."
-    )
+    return [entries[i] for i in matching_order(own, labels, what, "labels of the data's rows")]
 
 
 def _weights(entries: list[Any]) -> np.ndarray:

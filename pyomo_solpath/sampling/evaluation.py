@@ -21,6 +21,8 @@ _NEGLIGIBLE = 1e-14
 """A spread below this share of the values is round-off."""
 _UNEXPOSED = 1e-7
 """A spread below this share of an inequality's size is what a solver's noise leaves."""
+_MOST_DOUBLINGS = 100
+"""Of a step of one typical size, in search of a threshold on the safe side of a quantile."""
 _TAPE_CELLS = 4_000_000
 """Holds the intermediate values of a nonlinear formula to about 30 MB."""
 
@@ -132,6 +134,10 @@ class Evaluator:
     typical: np.ndarray
     """A few training rows, from which the typical sizes come."""
     is_cvar: bool = False
+    tail_share: Any = None
+    threshold: int | None = None
+    """For a CVaR, the place of its threshold among its variables. An old pickle has none, and
+    holds in ``bounds`` the range of the whole formula."""
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         old = {"_rows": "inequalities", "_limit": "limit", "_typical": "typical"}
@@ -203,19 +209,52 @@ class Evaluator:
         return _stack(self.limit(solutions), solutions.shape[1:])[0]
 
     def loss_range(self, solutions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """For a bounded expectation, the least and greatest g at each candidate."""
+        """For a bounded expectation, the least and greatest g at each candidate.
+
+        A CVaR's formula runs from its threshold t to t + (far end - t)/share.
+        """
         assert self.bounds is not None
-        ends = self.sign * (np.array(self.bounds)[:, None] - self.limits(solutions))
-        return ends.min(axis=0), ends.max(axis=0)
+        near, far = self.bounds[:: self.sign]
+        if self.threshold is not None:
+            near = solutions[self.threshold]
+            far = near + self.sign * np.maximum(self.sign * (far - near), 0) / self.tail_share
+        limits = self.limits(solutions)
+        return self.sign * (near - limits), self.sign * (far - limits)
 
     def outside_bounds(self, solution: np.ndarray, samples: np.ndarray) -> tuple[int, float] | None:
         """The first sample on which the uncertain side leaves its bounds, and its value there."""
-        low, high = self.loss_range(solution)
-        g = self.excess(solution)(samples)[:, 0]
-        slack = 1e-6 * (high - low) + 4 * ROUND_OFF * np.abs(self.limits(solution))
-        for row in np.flatnonzero((g < low - slack) | (g > high + slack))[:1]:
-            return int(row), float(self.limits(solution)[0] + self.sign * g[row])
+        assert self.bounds is not None
+        (low, high), limit = self.bounds, self.limits(solution)[0]
+        slack = 1e-6 * (high - low) + 4 * ROUND_OFF * abs(limit)
+        if self.threshold is None:
+            sides = limit + self.sign * self.excess(solution)(samples)[:, 0]
+        else:
+            start = self.bounds[:: self.sign][0] - self.sign * (high - low)
+            sides = start + self.sign * self._beyond(start, solution, samples)
+        for row in np.flatnonzero((sides < low - slack) | (sides > high + slack))[:1]:
+            return int(row), float(sides[row])
         return None
+
+    def best_threshold(
+        self, solution: np.ndarray, samples: np.ndarray, weights: np.ndarray | None = None
+    ) -> float:
+        """The quantile of a CVaR's side, at which its formula has the least mean on the samples."""
+        shares = np.full(len(samples), 1 / len(samples)) if weights is None else weights
+        for doublings in range(_MOST_DOUBLINGS):
+            start = -self.sign * self.size * (2.0**doublings - 1)
+            beyond = np.nan_to_num(self._beyond(start, solution, samples))
+            order = np.argsort(-beyond)
+            place = np.searchsorted(np.cumsum(shares[order]), self.tail_share * shares.sum())
+            if (distance := beyond[order[place]]) > _UNEXPOSED * (self.size + abs(start)):
+                break
+        return float(start + self.sign * distance)
+
+    def _beyond(self, threshold: float, solution: np.ndarray, samples: np.ndarray) -> np.ndarray:
+        """How far a CVaR's side is past a threshold on each sample; zero where it is not."""
+        solution = solution.copy()
+        solution[self.threshold] = threshold
+        at_threshold = self.sign * (threshold - self.limits(solution)[0])
+        return self.tail_share * (self.excess(solution)(samples)[:, 0] - at_threshold)
 
     def undefined_rows(self, samples: np.ndarray) -> np.ndarray:
         """Which samples make an inequality undefined at every x, as log(ξ) does at ξ < 0."""

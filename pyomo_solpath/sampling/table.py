@@ -10,6 +10,7 @@ import numpy as np
 from pyomo_solpath._util import checks
 from pyomo_solpath.errors import DataError
 from pyomo_solpath.sampling.containers import Layout
+from pyomo_solpath.sampling.labels import mask_by_rows
 from pyomo_solpath.sampling.samples import Samples, read_samples
 
 
@@ -50,6 +51,10 @@ class SampleTable:
     @property
     def row_labels(self) -> Any:
         return next((own.row_labels for own in self.samples if own.row_labels is not None), None)
+
+    def positions(self, given: Any, what: str) -> np.ndarray:
+        """Of the rows that an argument names."""
+        return checks.positions(mask_by_rows(given, self.row_labels, what), self.n_rows, what)
 
     def take(self, rows: np.ndarray | slice, columns: np.ndarray) -> np.ndarray:
         """The given rows of the given columns, which are in ascending order."""

@@ -87,7 +87,11 @@ class Population:
             samples = training.table.take(slice(None), event.columns)
             training.cache[id(event)] = training.evaluator(event), samples
         evaluator, samples = training.cache[id(event)]
-        return evaluator.excess(_values_in(model, event.variables)[:, None])(samples)[:, 0]
+        x = _values_in(model, event.variables)[:, None]
+        if evaluator.is_cvar:
+            # The solution's own threshold would give only a bound on its CVaR.
+            x[evaluator.threshold] = evaluator.best_threshold(x, samples)
+        return evaluator.excess(x)(samples)[:, 0]
 
     def is_feasible(self, model: Any) -> bool:
         for event in self._everything.events:

@@ -24,6 +24,8 @@ class Validator:
     Attributes:
         name: Its name in reports and as an argument.
         sequential: Whether candidates are tested from safest to boldest, up to the first failure.
+            If it is neither this nor simultaneous, and claims a finite-sample guarantee, β is
+            divided among the candidates.
         simultaneous: Whether the bounds hold for all candidates at once. Such a validator sees all
             candidates together, and β is divided among the constraints.
         pools: Whether the bound for a chance constraint follows from one candidate's violations

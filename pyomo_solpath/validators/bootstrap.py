@@ -10,13 +10,12 @@ from pyomo_solpath._util.lazy import special
 from pyomo_solpath.validators.base import ASYMPTOTIC, Validator, register_validator
 from pyomo_solpath.validators.evidence import Claim, Evidence
 from pyomo_solpath.validators.exact import Exact
+from pyomo_solpath.validators.thin_tails import TAIL_ROWS
 
 _MINIMUM_ROWS = 20
 """With fewer, a resampled variance is too unsteady to studentise by."""
 _MOST_UNITS = 2000
 """Holds the table of resamples to about 160 MB."""
-FEW_ROWS = 10
-"""The usual rule for when a count is too small for a normal approximation."""
 _SPARSE_FACTOR = 2.5
 """An allowance for a tail that the rows cannot show. The coverage benchmark tests it."""
 _WIDEST_FACTOR = 4.0
@@ -50,13 +49,12 @@ class Bootstrap(Validator):
         student = float(-special.stdtrit(n - 1, beta)) * np.sqrt(n / (n - 1))
         least, most = sorted((student, _WIDEST_FACTOR * student))
         quantile = np.clip(_bootstrap_quantile(losses, beta, seed), least, most)
-        quantile = np.where(
-            rows_above_least(evidence) < FEW_ROWS, _SPARSE_FACTOR * student, quantile
-        )
+        is_sparse = _rows_above_least(evidence) < TAIL_ROWS
+        quantile = np.where(is_sparse, _SPARSE_FACTOR * student, quantile)
         return evidence.mean + quantile * deviation / np.sqrt(n)
 
 
-def rows_above_least(evidence: Evidence) -> np.ndarray:
+def _rows_above_least(evidence: Evidence) -> np.ndarray:
     """For a shortfall, the number of rows on which it is not zero."""
     losses = evidence.values
     return (losses > losses.min(axis=0) + 1e-6 * evidence.deviation).sum(axis=0)

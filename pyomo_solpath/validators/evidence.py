@@ -5,6 +5,7 @@ from __future__ import annotations
 import functools
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -33,6 +34,7 @@ class Claim:
         is_chance: Which of the two it is.
         is_bounded: Whether the loss has a known range.
         room: Where the limit lies in that range, from 0 to 1, if alike for all candidates.
+        tail_share: For a CVaR, the share of the worst rows that it averages.
     """
 
     name: str
@@ -40,6 +42,7 @@ class Claim:
     is_chance: bool
     is_bounded: bool
     room: float | None = None
+    tail_share: float | None = None
 
 
 class Evidence:
@@ -56,7 +59,7 @@ class Evidence:
     def __init__(
         self,
         claim: Claim,
-        losses: Callable[[slice], np.ndarray],
+        losses: Callable[[Any], np.ndarray],
         n_rows: int,
         n_candidates: int,
         low: np.ndarray | float = 0.0,
@@ -72,6 +75,9 @@ class Evidence:
         if self._nearness is not None:
             return self._nearness()
         return self.values, np.full(self.n_candidates, self.claim.limit)
+
+    def on_rows(self, rows: np.ndarray) -> np.ndarray:
+        return self._losses(rows)
 
     def _blocks(self) -> Iterator[np.ndarray]:
         step = max(1, _BLOCK_CELLS // self.n_candidates // _BYTE) * _BYTE

@@ -49,7 +49,7 @@ class Exact(Validator):
         width = evidence.high - evidence.low
         # In sorted rows, the early ones would mislead the stakes.
         shuffled = np.random.default_rng(seed).permutation(evidence.values)
-        scaled = np.clip((shuffled - evidence.low) / width, 0, 1)
+        scaled = np.clip((shuffled - evidence.low) / np.where(width > 0, width, 1.0), 0, 1)
         return evidence.low + width * betting_bound(scaled, beta)
 
 

@@ -8,10 +8,13 @@ from typing import Any
 import numpy as np
 
 from pyomo_solpath._util import checks
-from pyomo_solpath.errors import DataError, OptionError
+from pyomo_solpath.errors import DataError, OptionError, ThinTail
+from pyomo_solpath.sampling.containers import row_labels_of
 from pyomo_solpath.sampling.design import SERIAL, Design
+from pyomo_solpath.sampling.labels import matching_order
 from pyomo_solpath.sampling.samples import Samples
 from pyomo_solpath.sampling.table import SampleTable
+from pyomo_solpath.validators import thin_tails
 from pyomo_solpath.validators.base import NONE, make_validator
 from pyomo_solpath.validators.evidence import Claim, Evidence
 from pyomo_solpath.validators.selection import CandidateTests, Criterion
@@ -73,6 +76,7 @@ def validate_matrix(
         dependence: As for ``solve``, like ``groups`` and ``weights``, for the rows of ``values``.
     """
     g = np.asarray(values)
+    objectives = _by_column(objectives, values)
     if g.ndim != 2 or not g.size or g.dtype.kind not in ("fiub" if probability else "fiu"):
         raise DataError(
             f"values must be a numeric matrix of rows × candidates, not {g.dtype} of shape "
@@ -98,9 +102,8 @@ def validate_matrix(
     criterion = Criterion(make_validator(validator), [claim], beta, checks.seed(seed))
     # A few candidates show how the rows depend on each other.
     some = g[:, order[:: -(-len(order) // _COLUMNS_READ) or 1] or [0]].astype(float)
-    table = SampleTable(
-        ["values"], [Samples(np.clip(np.nan_to_num(some, nan=np.inf), -1e150, 1e150))]
-    )
+    some = np.clip(np.nan_to_num(some, nan=np.inf), -1e150, 1e150)
+    table = SampleTable(["values"], [Samples(some, row_labels_of(values))])
     design = Design.stated(dependence, groups, weights, table)
     rows = design.possible_rows(n_rows)
     design = design.settled(table, rows, np.arange(table.n_columns), beta).of_rows(rows)
@@ -124,13 +127,41 @@ def validate_matrix(
 
         return Evidence(claim, losses, n_rows, len(columns), low, high, nearness)
 
-    tests = CandidateTests(criterion, evidence_of, n_candidates, n_rows)
+    tests = CandidateTests(criterion.among(len(order)), evidence_of, n_candidates, n_rows)
     tests.examine(order)
     tests.run(order)
     index = tests.best(costs.__getitem__)
+    if index is not None and criterion.estimates_margin(claim):
+        onwards = g[:, order[order.index(index) :]]
+        _require_support(onwards, design.unit_of_each(n_rows), high if claim.is_bounded else None)
     certified = index is not None and criterion.guarantee != NONE
     passed = np.isin(np.arange(n_candidates), tests.passed)
     guarantee = criterion.guarantee if certified else NONE
     return Selection(
         index, certified, guarantee, passed, tests.estimates[0], tests.bounds[0], design.kind
     )
+
+
+def _by_column(objectives: Any, values: Any) -> Any:
+    """In the order of the candidates, where both they and the objectives have labels."""
+    own, columns = row_labels_of(objectives), getattr(values, "columns", None)
+    if own is None or columns is None or len(own) != len(columns):
+        return objectives
+    return np.asarray(objectives)[matching_order(own, columns, "objectives", "columns of values")]
+
+
+def _require_support(
+    from_the_chosen_on: np.ndarray, units: np.ndarray, greatest: float | None
+) -> None:
+    """The bolder candidates show how large the tail is, or else the ``greatest`` loss does."""
+    chosen, *bolder = (g for g in from_the_chosen_on.T.astype(float) if np.isfinite(g).all())
+    count, n_rows = thin_tails.support(chosen, units), len(chosen)
+    if count >= thin_tails.TAIL_ROWS:
+        return
+    needed = thin_tails.rows_for_limit(chosen, ((g, 1.0) for g in bolder), units)
+    if needed is None and greatest is not None:
+        needed = thin_tails.rows_for_range(chosen, greatest)
+    if needed is None:
+        needed = thin_tails.rows_for_support(count, n_rows)
+    if needed > n_rows:
+        raise ThinTail(thin_tails.refusal("values", count, n_rows, needed))

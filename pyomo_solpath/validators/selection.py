@@ -18,6 +18,7 @@ from pyomo_solpath.validators.base import ASYMPTOTIC, EXACT, FINITE_SAMPLE, NONE
 from pyomo_solpath.validators.designs import Adapted, OnGroups, Weighted, adapted
 from pyomo_solpath.validators.evidence import Claim, Evidence
 from pyomo_solpath.validators.exact import Exact, Monotone
+from pyomo_solpath.validators.thin_tails import TAIL_ROWS, rounded_up
 
 _MOST_CELLS = 4_000_000
 """Holds the losses that a validator sees at once to 32 MB."""
@@ -44,6 +45,8 @@ class Criterion:
     claims: Sequence[Claim]
     beta: float
     seed: int
+    shares: int = 1
+    """Among how many candidates β is divided."""
 
     def on(self, design: Design) -> Criterion:
         """For rows that came about in this way."""
@@ -61,10 +64,31 @@ class Criterion:
         least = min(claim.limit for claim in self.claims)
         return replace(self, validator=Monotone(least), beta=self.beta / quantiles)
 
+    def _guarantee_on_independent_rows(self, claim: Claim) -> str:
+        validator = self.validator
+        if isinstance(validator, Adapted) and not isinstance(validator, Weighted):
+            validator = validator.inner
+        return validator.guarantee(claim)
+
+    def estimates_margin(self, claim: Claim) -> bool:
+        """Whether it is an expectation whose margin is only as good as the rows in its tail."""
+        return not claim.is_chance and self._guarantee_on_independent_rows(claim) == ASYMPTOTIC
+
+    def among(self, n_candidates: int) -> Criterion:
+        """A finite-sample bound for each candidate holds for the best one only if they share β.
+
+        A fixed sequence and simultaneous bounds need no such sharing.
+        """
+        if self.validator.sequential or self.validator.simultaneous:
+            return self
+        labels = map(self._guarantee_on_independent_rows, self.claims)
+        return replace(self, shares=max(n_candidates, 1)) if FINITE_SAMPLE in labels else self
+
     @property
     def beta_each(self) -> float:
         """A candidate must pass every claim, so only simultaneous bounds need to divide β."""
-        return self.beta / max(len(self.claims), 1) if self.validator.simultaneous else self.beta
+        shares = max(len(self.claims), 1) if self.validator.simultaneous else self.shares
+        return self.beta / shares
 
     @functools.cached_property
     def guarantee(self) -> str:
@@ -83,20 +107,29 @@ class Criterion:
     @functools.cached_property
     def neediest(self) -> tuple[int, str]:
         """The fewest held-out rows that can certify anything, and the claim that needs them."""
-        needs = ((self.validator.minimum_rows(c, self.beta_each), c.name) for c in self.claims)
+        needs = ((self._fewest_rows(claim), claim.name) for claim in self.claims)
         return max(needs, key=lambda need: need[0], default=(0, ""))
+
+    def _fewest_rows(self, claim: Claim) -> int:
+        fewest = self.validator.minimum_rows(claim, self.beta_each)
+        if claim.tail_share is None or not self.estimates_margin(claim):
+            return fewest
+        return max(fewest, math.ceil(round(TAIL_ROWS / claim.tail_share, 6)))
 
     def require_rows(self, held_out: int, situation: str) -> None:
         """``held_out`` counts groups where there are any, and fills a {} in ``situation``."""
         needed, name = self.neediest
+        if held_out >= needed:
+            return
         unit = "groups" if isinstance(self.validator, OnGroups) else "rows"
-        if held_out < needed:
-            raise TooFewSamplesError(
-                f"Certifying '{name}' at {100 * (1 - self.beta):.6g}% confidence needs at least "
-                f"{needed} held-out {unit}, but {situation.format(held_out)}. Hold out or collect "
-                f"more {unit}, or lower the probability or the confidence; see "
-                "solpath.required_samples."
-            )
+        remedy = "or lower the probability or the confidence; see solpath.required_samples"
+        if any(c.name == name and c.tail_share and self.estimates_margin(c) for c in self.claims):
+            remedy = f"so that {TAIL_ROWS} lie in its tail; or lower its level, or state its bounds"
+        raise TooFewSamplesError(
+            f"Certifying '{name}' at {100 * (1 - self.beta):.6g}% confidence needs at least "
+            f"{needed} held-out {unit}, but {situation.format(held_out)}. Hold out or collect "
+            f"more {unit}, {remedy}."
+        )
 
     def require_length(self, design: Design, n: int, share: float) -> None:
         """Of a series, of whose n rows this share will be tested."""
@@ -107,15 +140,10 @@ class Criterion:
             raise SeriesTooShort(
                 f"The series is too short{finding}. Its {n} rows give the test about "
                 f"{n / each:.0f} independent ones, and certifying '{name}' needs {needed}. It must "
-                f"be at least about {_rounded_up(needed * each)} rows long, and several times that "
+                f"be at least about {rounded_up(needed * each)} rows long, and several times that "
                 f"to come near the limit. {doubt}If the order of the rows means nothing, pass "
                 "dependence='independent'."
             )
-
-
-def _rounded_up(count: float) -> int:
-    step = 10 ** max(int(math.log10(count)) - 1, 0)
-    return math.ceil(count / step) * step
 
 
 class CandidateTests:
@@ -171,6 +199,16 @@ class CandidateTests:
             validator.estimates(evidence) if isinstance(validator, Adapted) else evidence.mean
         )
         return np.array([estimates, np.where(defined, bounds, np.inf)])
+
+    def losses(self, candidate: int, rows: np.ndarray) -> np.ndarray:
+        """Claims × some of the rows: what ``examine`` counts there."""
+        found, pool = np.empty((len(self.limits), len(rows))), self._pool
+        for k in range(len(found)) if pool is None else np.flatnonzero(~pool.claims).tolist():
+            found[k] = self._evidence_of(k, [candidate]).on_rows(rows)[:, 0]
+        if pool is not None:
+            evidence, columns = pool.evidence_of(candidate)
+            found[pool.claims] = evidence.on_rows(rows)[:, columns].T
+        return found
 
     def copy(self, source: int, target: int) -> None:
         """``target`` is the same solution as ``source``, which has been examined."""

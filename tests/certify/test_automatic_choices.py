@@ -101,7 +101,7 @@ def test_auto_certifies_a_cvar_limit_where_cash_is_safe(limit):
     for seed in range(10):
         rng = np.random.default_rng(seed)
         m = knapsack(
-            rng.normal(np.linspace(0.05, 0.12, 5), np.linspace(0.05, 0.25, 5), (200, 5)),
+            rng.normal(np.linspace(0.05, 0.12, 5), np.linspace(0.05, 0.25, 5), (600, 5)),
             bounds=(0, 1),
         )
         m.del_component(m.fits)

@@ -117,3 +117,32 @@ def test_many_constraints_and_an_expectation():
 def test_bad_input(data, value, message):
     with pytest.raises(solpath.SolpathError, match=message):
         solpath.check(stock(DEMAND, initialize=value), data)
+
+
+def loaded_candidate(m):
+    solpath.solve(m, "box", mesh=[4, 3]).path[0].load()
+
+
+def solved_by_hand(m):
+    transformed(m, "scenario").solpath.s.set_value(500)
+    pyo.SolverFactory("highs").solve(m)
+
+
+@pytest.mark.parametrize(
+    "fit", [solpath.solve, solpath.baselines.scenario, loaded_candidate, solved_by_hand]
+)
+def test_a_void_verdict_is_no_certificate(fit):
+    m = stock(DEMAND)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        fit(m)
+    with pytest.warns(solpath.SolpathWarning, match="void"):
+        result = solpath.check(m)
+    assert (result.certified, result.guarantee) == (False, "none") and "void" in result.reason
+
+
+def test_an_integer_is_rounded_for_the_declared_constraints_too():
+    m = stock(DEMAND, within=pyo.Binary)
+    m.met.set_value(m.demand <= 1e9 * m.x)
+    m.x.set_value(1e-7, skip_validation=True)
+    assert solpath.check(m).constraints["met"].estimate == np.mean(DEMAND > 0)

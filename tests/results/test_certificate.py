@@ -102,7 +102,7 @@ def test_a_certificate_of_many_rows_is_small_and_loads_in_a_new_process(tmp_path
     assert json.loads(output) == [v.value for v in m.component_data_objects(pyo.Var)]
 
 
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("version", [1, 2, 3])
 def test_a_stored_certificate_opens_and_still_fits_its_model(version):
     result, m = solpath.load(ROOT / "tests" / "stored" / f"certificate_{version}.json"), rich()
     with warnings.catch_warnings():
@@ -219,7 +219,7 @@ def test_a_file_opens_after_an_editor_has_saved_it(file, saved_again):
         (lambda text: "[1, 2]", "result.save wrote"),
         (lambda text: text.replace('"confidence": 0.95', '"confidence": 0.99'), "checksum"),
         (lambda text: text.replace('"solution"', '"other"'), "checksum"),
-        (lambda text: text.replace('certificate": 2', 'certificate": 3'), "version 3.*Upgrade"),
+        (lambda text: text.replace('certificate": 3', 'certificate": 4'), "version 4.*Upgrade"),
     ],
 )
 def test_a_damaged_or_later_file_is_refused(file, damage, message):

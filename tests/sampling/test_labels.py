@@ -12,7 +12,8 @@ import pytest
 import xarray as xr
 from hypothesis import given
 from hypothesis import strategies as st
-from models import knapsack, objectives, samples, transformed
+from models import knapsack, objectives, samples, stock, transformed
+from scipy import stats
 
 import pyomo_solpath as solpath
 
@@ -148,3 +149,46 @@ def test_options_with_labels_are_read_by_them(labels):
     )
     with pytest.raises(solpath.OptionError, match=r"'mean' has the labels \['p', 'q', 'r'\]"):
         objective("ellipsoid", mean=pd.Series(0.0, list("pqr")))
+
+
+def drawn_means(sampler, *sets):
+    m = pyo.ConcreteModel()
+    m.demand = solpath.UncertainParam(*sets, sampler=sampler)
+    return m.demand.draw(20, (0,)).values.mean(axis=0).round().tolist()
+
+
+LEVELS = pd.Series({"b": 100.0, "a": 10.0, "spare": 0.0})
+GRID = pd.DataFrame({"b": [4.0, 2.0], "a": [3.0, 1.0]}, index=["y", "x"])
+DISTRIBUTIONS = [
+    lambda mean: stats.norm(mean, 1e-3),
+    lambda mean: stats.uniform(scale=1e-3, loc=mean),
+    *([lambda mean: stats.Normal(mu=mean, sigma=1e-3)] if hasattr(stats, "Normal") else []),
+]
+
+
+@pytest.mark.parametrize("distribution", DISTRIBUTIONS)
+def test_the_labels_of_a_distributions_parameters_are_matched(distribution):
+    assert drawn_means(distribution(LEVELS), ["a", "b"]) == [10, 100]
+    assert drawn_means(distribution(LEVELS), ["x", "y"], ["a", "b"]) == [10, 100, 10, 100]
+    assert drawn_means(distribution(GRID), ["x", "y"], ["a", "b"]) == [1, 2, 3, 4]
+    assert drawn_means(distribution(pd.Series([5.0, 7.0])), ["a", "b"]) == [5, 7]
+    assert drawn_means(distribution(pd.Series([5.0, 7.0])), [1, 0]) == [7, 5]
+    with pytest.raises(solpath.DataError, match=r"missing the labels \['c'\].*its sampler"):
+        drawn_means(distribution(LEVELS), ["a", "c"])
+
+
+def test_a_labelled_mask_of_rows_is_matched():
+    demand = pd.Series(np.random.default_rng(0).normal(size=100), index=range(100, 200))
+    mask = pd.Series(demand.index >= 140, demand.index)[::-1]
+    assert solpath.solve(stock(demand), holdout=mask).holdout_rows.tolist() == list(range(40, 100))
+
+
+def test_the_labels_of_a_matrix_are_matched():
+    demand = np.random.default_rng(0).normal(size=(200, 1))
+    values = pd.DataFrame(demand - [5, 4], columns=["safe", "bold"], index=range(200, 0, -1))
+    costs = pd.Series({"bold": 1.0, "safe": 2.0})
+    assert solpath.validate_matrix(values, costs, probability=0.9).index == 1
+    weights = pd.Series(0.0, range(1, 201))
+    weights[200] = 1.0
+    estimates = solpath.validate_matrix(values, weights=weights).estimates
+    assert estimates == pytest.approx(values.loc[200])

@@ -13,12 +13,13 @@ import pyomo.environ as pyo
 from pyomo.core.base.transformation import Transformation, TransformationFactory
 
 from pyomo_solpath._util import checks
-from pyomo_solpath.errors import ModelError, OptionError, TooFewSamplesError
+from pyomo_solpath.errors import ModelError, OptionError, TooFewSamplesError, warn
 from pyomo_solpath.modeling.all_rows import samples_of
 from pyomo_solpath.modeling.declared import JointChanceConstraint
 from pyomo_solpath.modeling.events import Event
 from pyomo_solpath.modeling.model import require_concrete
 from pyomo_solpath.modeling.problem import Problem, read_model
+from pyomo_solpath.modeling.rewriting import own_variables_restored_on_error
 from pyomo_solpath.modeling.rows import Rows, add_to, square_cones
 from pyomo_solpath.reformulations.framework.event import TrainingEvent
 from pyomo_solpath.reformulations.framework.family import (
@@ -71,16 +72,23 @@ class _Reformulation(Transformation):
         shared = ("size_limit", "solver", "solver_options")
         settings = Settings(**{name: options.pop(name) for name in shared if name in options})
         family = make_family(self.method, options)
-        problem = read_untransformed(model)
-        table = samples_of(problem, samples, (checks.seed(seed),))
-        n, design = table.n_rows, None
-        chosen = np.arange(n) if rows is None else checks.positions(rows, n, "rows")
-        if weights is not None:
-            design = Design.stated("auto", None, weights, table)
-            if rows is not None:
-                raise OptionError("With weights, every row both trains and is checked. Drop rows.")
-            chosen = design.possible_rows(n)
-        block = apply_family(family, Training(problem, table, chosen, None, design), settings).block
+        require_concrete(model)
+        with own_variables_restored_on_error(model):
+            problem = read_untransformed(model)
+            for doubt in problem.account.doubts:
+                warn(doubt)
+            table = samples_of(problem, samples, (checks.seed(seed),))
+            n, design = table.n_rows, None
+            chosen = np.arange(n) if rows is None else table.positions(rows, "rows")
+            if weights is not None:
+                design = Design.stated("auto", None, weights, table)
+                if rows is not None:
+                    raise OptionError(
+                        "With weights, every row both trains and is checked. Drop rows."
+                    )
+                chosen = design.possible_rows(n)
+            training = Training(problem, table, chosen, None, design)
+            block = apply_family(family, training, settings).block
         block.record.table, block.record.design = table, design
         if settings.solver is not None and vendor_of(settings.solver).squares_cones:
             square_cones(block)
@@ -182,10 +190,10 @@ def apply_family(family: Family, training: Training, settings: Settings) -> Writ
 
 
 def remove(block: Any) -> None:
-    for entry in block.record.deactivated:
-        entry.activate()
     if block.parent_block() is not None:
         block.parent_block().del_component(block)
+    for entry in block.record.deactivated:
+        entry.activate()
 
 
 @contextlib.contextmanager

@@ -15,6 +15,7 @@ from pyomo.core.expr import EqualityExpression, replace_expressions
 from pyomo_solpath._util.lazy import sparse
 from pyomo_solpath.errors import InfeasibleModelError, ModelError
 from pyomo_solpath.modeling.functions import Functions
+from pyomo_solpath.modeling.model import require_range
 from pyomo_solpath.modeling.problem import Problem
 from pyomo_solpath.modeling.relations import sides
 from pyomo_solpath.modeling.tape import ROUND_OFF, Tape, bounds_of
@@ -105,15 +106,11 @@ class Requirements:
             self.is_fixed[j] = True
             _check_fixed(variable)
             self.fixed_values[j] = variable.value
-        elif self.is_continuous[j] or variable.is_integer():
-            # A bound that moves with s belongs to the reformulation.
-            if id(variable) not in self._moving:
-                self.lower[j], self.upper[j] = bounds_of(variable)
-        else:
-            raise ModelError(
-                f"Var '{variable.name}' has the domain {variable.domain}, which is not a range "
-                "of reals or integers. Model it with binary variables."
-            )
+            return
+        require_range(variable)
+        # A bound that moves with s belongs to the reformulation.
+        if id(variable) not in self._moving:
+            self.lower[j], self.upper[j] = bounds_of(variable)
 
     def within_domains(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The nearest point that meets bounds, integrality and SOS, and which entries may move."""
@@ -157,8 +154,11 @@ class Requirements:
                 return f"breaks '{_name(self.sources[i])}' by {conditions.violations[i]:.3g}"
         return ""
 
-    def fault_beyond_noise(self, x: np.ndarray) -> str:
-        """As ``fault``, for values that came from any solver and were never repaired."""
+    def denoised(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """For values that came from any solver: what they stand for, and the noise left in each.
+
+        A value within a solver's tolerance of a whole number or a bound is put on it.
+        """
         sizes = np.nan_to_num(np.abs(x - self.origin))
         typical = (
             np.median(sizes[sizes > _FIXED_SLACK * sizes.max(initial=0)]) if sizes.any() else 1.0
@@ -167,7 +167,7 @@ class Requirements:
         noise = np.where(self.is_integer, _FIXED_SLACK, noise)
         nearest = self.within_domains(x)[0]
         near = np.where(np.abs(nearest - x) <= noise, nearest, x)
-        return self.fault(near, np.where(self.is_continuous, noise, 0.0))
+        return near, np.where(self.is_continuous, noise, 0.0)
 
 
 def whole_bounds(lower: np.ndarray, upper: np.ndarray, is_integer: np.ndarray) -> np.ndarray:

@@ -15,7 +15,7 @@ from pyomo_solpath.errors import ModelError
 from pyomo_solpath.modeling.model import imported_names, sign_of, single_objective
 from pyomo_solpath.modeling.pyomo_bases import stated_bounds
 from pyomo_solpath.modeling.rows import ArrayConstraint, Cones, Gate, Rows, Shape, interleave
-from pyomo_solpath.modeling.tape import ROUND_OFF, Tape, bounds_of, value_of
+from pyomo_solpath.modeling.tape import ROUND_OFF, Tape, bounds_of, value_of, without_idle_variables
 from pyomo_solpath.modeling.vector import Vector
 from pyomo_solpath.modeling.walk import Expr, is_plain
 from pyomo_solpath.solvers.checking.requirements import origins, whole_bounds
@@ -237,7 +237,9 @@ class _Compiler:
             upper=upper - origin,
             integer=integer,
             hessian=hessian,
-            functions=Tape(self.terms.functions, self.terms.inputs),
+            functions=Tape(
+                list(map(without_idle_variables, self.terms.functions)), self.terms.inputs
+            ),
             gates=gates,
             column_scale=np.ones(n_columns),
             objective_scale=sign,

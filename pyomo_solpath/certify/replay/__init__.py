@@ -1,0 +1,1 @@
+"""A second opinion on a solution, from the user's own components and Pyomo's own arithmetic."""
