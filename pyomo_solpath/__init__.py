@@ -25,17 +25,17 @@ from pyomo_solpath.errors import (
     UnboundedError,
     UnsupportedError,
 )
-from pyomo_solpath.modeling.declared import (
+from pyomo_solpath.modeling.components.declared import (
     ChanceConstraint,
     CVaRConstraint,
     ExpectationConstraint,
     JointChanceConstraint,
 )
-from pyomo_solpath.modeling.maxima import maximum, minimum
-from pyomo_solpath.modeling.recourse import Recourse
-from pyomo_solpath.modeling.rows import Rows
-from pyomo_solpath.modeling.uncertain import UncertainParam
-from pyomo_solpath.modeling.vector import Vector
+from pyomo_solpath.modeling.components.recourse import Recourse
+from pyomo_solpath.modeling.components.rows import Rows
+from pyomo_solpath.modeling.components.uncertain import UncertainParam
+from pyomo_solpath.modeling.expressions.maxima import maximum, minimum
+from pyomo_solpath.modeling.expressions.vector import Vector
 from pyomo_solpath.reformulations import terms
 from pyomo_solpath.reformulations.framework.event import AffineRow, TrainingEvent
 from pyomo_solpath.reformulations.framework.family import Family
@@ -48,7 +48,8 @@ if TYPE_CHECKING:
     from pyomo_solpath.certify.check import check
     from pyomo_solpath.certify.solve import solve
     from pyomo_solpath.certify.validate import validate
-    from pyomo_solpath.path.candidates import Candidate, Path
+    from pyomo_solpath.path.candidates import Candidate
+    from pyomo_solpath.path.path import Path
     from pyomo_solpath.path.trace import trace
     from pyomo_solpath.results.certificate import load
     from pyomo_solpath.results.result import ConstraintResult, Result
@@ -66,7 +67,7 @@ _ON_FIRST_USE = {
     "Claim": "validators.evidence",
     "ConstraintResult": "results.result",
     "Evidence": "validators.evidence",
-    "Path": "path.candidates",
+    "Path": "path.path",
     "Procedure": "studies.procedures",
     "Result": "results.result",
     "Selection": "validators.matrix",

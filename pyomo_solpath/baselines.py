@@ -17,6 +17,7 @@ from pyomo.core.expr.visitor import polynomial_degree
 from pyomo_solpath._util import checks
 from pyomo_solpath._util.lazy import special
 from pyomo_solpath._util.progress import Progress
+from pyomo_solpath._util.stored import Stored
 from pyomo_solpath.certify.pipeline import make_criterion
 from pyomo_solpath.certify.replay.model import Counted, disagreement
 from pyomo_solpath.certify.replay.rows import telling_rows
@@ -48,7 +49,7 @@ __all__ = [
 
 
 @dataclass(frozen=True)
-class BaselineResult:
+class BaselineResult(Stored):
     """What a baseline found.
 
     Attributes:
@@ -171,8 +172,9 @@ def fast(
     problem = _chance_problem(model)
     criterion = make_criterion(problem.events, "average", confidence, seed)
     split = split_rows(problem, RowOptions(holdout, "independent"), criterion, fits_tail=True)
-    training, held_out = split.training, split.held_out
-    samples = [split.samples.take(held_out, event.columns) for event in problem.events]
+    training, table, held_out = split.training, split.proof.table, split.proof.tested
+    assert held_out is not None
+    samples = [table.take(held_out, event.columns) for event in problem.events]
 
     def holds(candidate: Candidate) -> bool:
         return candidate.solution is not None and all(
@@ -197,7 +199,7 @@ def fast(
     else:
         bound = 1 - criterion.beta ** (1 / len(held_out))
         reason = _excess(bound, min(training.risks()))
-    return _result("fast", training, candidate, reason, bound, table=split.samples)
+    return _result("fast", training, candidate, reason, bound, table=table)
 
 
 def _wait_and_judge_bound(support: int, n: int, beta: float) -> float:

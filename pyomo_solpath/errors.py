@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import inspect
 import os
 import warnings
@@ -76,8 +77,8 @@ class SolpathWarning(UserWarning):
 
 def warn(message: str) -> None:
     """Issue a SolpathWarning that points at the first caller outside this package."""
-    package = os.path.dirname(__file__) + os.sep
+    ours = os.path.dirname(__file__) + os.sep, contextlib.__file__  # It runs our with blocks.
     frame, level = inspect.currentframe(), 1
-    while frame and frame.f_back and frame.f_code.co_filename.startswith(package):
+    while frame and frame.f_back and frame.f_code.co_filename.startswith(ours):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, SolpathWarning, stacklevel=level)

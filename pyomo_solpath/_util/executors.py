@@ -26,7 +26,9 @@ _ONE_THREAD = dict.fromkeys(
     ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "RAYON_NUM_THREADS"), "1"
 )
 # Pyomo keeps global state, so the threads of one process take turns.
-_TURN = threading.RLock()
+_TURN, _THIS_THREAD = threading.Lock(), threading.local()
+_LOOK_FOR_WORKERS = 1.0
+"""Seconds between counts of a cluster's workers, which may come long after the work."""
 
 
 @dataclass(frozen=True)
@@ -60,7 +62,7 @@ def run_jobs(
     workers: int | None = None,
 ) -> None:
     """Call ``collect(job, function(job))`` once for each job, in order of completion."""
-    count = worker_count(executor, workers)
+    worker_count(executor, workers)
     if executor == "serial":
         for job in jobs:
             collect(job, _on_one_thread(function, job))
@@ -72,7 +74,8 @@ def run_jobs(
             f"The work cannot be sent to other processes ({error}). Pass solvers by name, keep "
             "open files and locks out of your functions, or use executor='serial'."
         ) from error
-    _Dispatcher(payload, collect, executor, count).run(jobs)
+    with _turn(False):
+        _Dispatcher(payload, collect, executor, workers).run(jobs)
 
 
 _ASKED: contextvars.ContextVar[tuple[Any, bool | None]] = contextvars.ContextVar("asked")
@@ -118,9 +121,26 @@ def _thread_pools() -> Any:
     return threadpoolctl.ThreadpoolController()
 
 
+@contextlib.contextmanager
+def _turn(wanted: bool) -> Iterator[None]:
+    """Take the turn, or give it up while waiting for jobs that may need it."""
+
+    def switch(to: bool) -> None:
+        if to != getattr(_THIS_THREAD, "has_turn", False):
+            _TURN.acquire() if to else _TURN.release()
+            _THIS_THREAD.has_turn = to
+
+    before = getattr(_THIS_THREAD, "has_turn", False)
+    switch(wanted)
+    try:
+        yield
+    finally:
+        switch(before)
+
+
 def _on_one_thread(function: Callable[[Any], Any], job: Any) -> Any:
     """One BLAS thread avoids oversubscription, and makes sums round alike on every executor."""
-    with _TURN, _thread_pools().limit(limits=1):
+    with _turn(True), _thread_pools().limit(limits=1):
         return function(job)
 
 
@@ -134,8 +154,11 @@ def _work(payload: bytes, job: Any) -> Any:
 
 
 class _Dispatcher:
-    def __init__(self, payload: bytes, collect: Callable, executor: Any, workers: int) -> None:
-        self.payload, self.collect, self.workers = payload, collect, workers
+    def __init__(
+        self, payload: bytes, collect: Callable, executor: Any, workers: int | None
+    ) -> None:
+        self.payload, self.collect = payload, collect
+        self.count_workers = functools.partial(worker_count, executor, workers)
         self.is_ours = isinstance(executor, str)
         if self.is_ours:
             executor = self._new_pool()
@@ -146,7 +169,7 @@ class _Dispatcher:
         self.suspects: collections.deque[tuple[Any, int]] = collections.deque()
 
     def _new_pool(self) -> Any:
-        return loky.ProcessPoolExecutor(self.workers, env=_ONE_THREAD)
+        return loky.ProcessPoolExecutor(self.count_workers(), env=_ONE_THREAD)
 
     def run(self, jobs: Iterable[Any]) -> None:
         waiting = collections.deque((job, 1) for job in jobs)
@@ -156,9 +179,11 @@ class _Dispatcher:
                 if self.suspects and not self.running:
                     self._submit(*self.suspects.popleft())
                     futures.wait(self.running)
-                while waiting and not self.suspects and len(self.running) < 3 * self.workers:
+                while (
+                    waiting and not self.suspects and len(self.running) < 3 * self.count_workers()
+                ):
                     self._submit(*waiting.popleft())
-                done, _ = futures.wait(self.running, return_when=futures.FIRST_COMPLETED)
+                done, _ = futures.wait(self.running, _LOOK_FOR_WORKERS, futures.FIRST_COMPLETED)
                 for future in done:
                     self._finish(future)
         finally:

@@ -1,4 +1,8 @@
-"""Keeps the classes that released pickles name importable at their old places."""
+"""Keeps importable the old places of the classes that the first releases pickled by their place.
+
+Results are now pickled without those (see ``stored.py``). Pyomo pickles a model's components by
+their place all the same, so moving one of those needs a line here.
+"""
 
 from __future__ import annotations
 
@@ -11,13 +15,22 @@ from typing import Any
 _PACKAGE = "pyomo_solpath."
 _MOVED = {
     "_result": "results.result",
+    "modeling.declared": "modeling.components.declared",
     "modeling.evaluation": "sampling.evaluation",
+    "modeling.functions": "modeling.expressions.functions",
+    "modeling.policies": "recourse.policies",
+    "modeling.recourse": "modeling.components.recourse",
+    "modeling.rows": "modeling.components.rows",
     "modeling.samples": "sampling.samples",
+    "modeling.second_stage": "recourse.second_stage",
     "modeling.table": "sampling.table",
-    "reformulations.parameter": "reformulations.framework.parameter",
-    "reformulations.record": "reformulations.framework.record",
+    "modeling.tape": "modeling.expressions.tape",
+    "modeling.uncertain": "modeling.components.uncertain",
+    "modeling.vector": "modeling.expressions.vector",
     "reformulations.event": "reformulations.framework.event",
     "reformulations.family": "reformulations.framework.family",
+    "reformulations.parameter": "reformulations.framework.parameter",
+    "reformulations.record": "reformulations.framework.record",
     "solvers.discovery": "solvers.external.discovery",
 }
 _RENAMED = {
@@ -42,11 +55,6 @@ class _Finder:
         names = {name: item for name, item in vars(new).items() if not name.startswith("__")}
         names.update((old, names[name]) for old, name in _RENAMED.items() if name in names)
         vars(module).update(names)
-
-
-def renamed(state: dict[str, Any], **new_names: str) -> dict[str, Any]:
-    """The attributes of a pickled object, under today's names."""
-    return {new_names.get(name, name): item for name, item in state.items()}
 
 
 sys.meta_path.append(_Finder())

@@ -17,6 +17,8 @@ from typing import Any
 TIME_LIMIT, INTERRUPT = "at the time limit", "on an interrupt"
 _KEPT_FOR_VALIDATION = 0.05
 """The share of the limit that solvers do not get."""
+_GRACE = 2.0
+"""Seconds for one solve that checks a solution, however late. Without it nothing could be kept."""
 
 
 class Stopped(BaseException):
@@ -41,6 +43,10 @@ class Clock:
         """The seconds that a solver may take from now."""
         left = min(self._last_solve, self._this_solve) - time.monotonic()
         return 0.0 if self.is_interrupted else max(left, 0.0)
+
+    def remaining_for_check(self) -> float:
+        """The seconds for a solve that repairs a solution, or tests it on a row."""
+        return max(self._end - time.monotonic(), _GRACE)
 
     def allows_more(self) -> bool:
         """Whether there is time for work that is much quicker than a solve."""
@@ -81,7 +87,14 @@ class Clock:
 
     def on_signal(self, *_: Any) -> None:
         defers = {"defer": True, "raise": False}.get(self._on_signal, self.has_solution)
-        if not defers or self.is_interrupted:
+        # It is noted even where it is raised, since a solver's interface may catch that.
+        is_second, self.reason = self.is_interrupted, INTERRUPT
+        if not defers or is_second:
+            raise KeyboardInterrupt
+
+    def interrupt(self) -> None:
+        """For a solver that caught Ctrl-C by itself, and returned what it had."""
+        if not self._takes_interrupts:
             raise KeyboardInterrupt
         self.reason = INTERRUPT
 

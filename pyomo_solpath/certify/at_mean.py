@@ -6,30 +6,28 @@ import numpy as np
 
 from pyomo_solpath._util import stopping
 from pyomo_solpath.errors import SolpathError
-from pyomo_solpath.path.candidates import Context
 from pyomo_solpath.path.driver import for_automatic_mesh, in_time
-from pyomo_solpath.reformulations.framework.transformation import at_one_row
+from pyomo_solpath.path.snapshot import Snapshot
+from pyomo_solpath.reformulations.framework.transformation import solved_at_one_row
+from pyomo_solpath.sampling.table import SampleTable
 from pyomo_solpath.solvers.outcome import Status
 
 
-def solve_at_mean(context: Context) -> tuple[Status, float | None] | None:
+def solve_at_mean(live: Snapshot, table: SampleTable) -> tuple[Status, float | None] | None:
     """It runs after the verdict and informs the reader only, so it may read the held-out rows."""
-    live, samples = context.live, context.table
-    if live is None or live.settings is None or samples is None or not samples.n_columns:
-        return None
-    if not stopping.clock().remaining():
+    if live.settings is None or not table.n_columns or not stopping.clock().remaining():
         return None
     training, problem = live.training, live.training.problem
-    means = np.concatenate([own.values.mean(axis=0) for own in samples.samples])
+    means = np.concatenate([own.values.mean(axis=0) for own in table.samples])
     # The candidates' objectives are averages over the training rows, so this one must be too.
     own = problem.column_of.of(problem.objective_entries)
-    own = own if training.weights is None else np.arange(len(means))
+    own = own if training.design.is_sampled else np.arange(len(means))
     means[own] = training.means(own)
+    settings = for_automatic_mesh(live.settings, training)
     if live.block is not None:
         live.block.deactivate()
     try:
-        with at_one_row(training, means, for_automatic_mesh(live.settings, training)) as backend:
-            outcome = in_time(lambda: backend.solve((0.0,)))
+        outcome = in_time(lambda: solved_at_one_row(training, means, settings))
     except SolpathError:
         return None
     finally:

@@ -15,7 +15,8 @@ from pyomo_solpath.certify.holdout_size import degrees_of_freedom
 from pyomo_solpath.errors import OptionError, SizeLimitError, SolverError, UnsupportedError
 from pyomo_solpath.modeling.problem import Problem
 from pyomo_solpath.path.driver import Driver, driving, is_large
-from pyomo_solpath.reformulations.framework.family import make_family
+from pyomo_solpath.reformulations.framework.family import Family, make_family
+from pyomo_solpath.reformulations.framework.parameter import Point
 from pyomo_solpath.reformulations.framework.training import Training
 from pyomo_solpath.reformulations.framework.writer import Settings
 from pyomo_solpath.reformulations.terms.estimators import centred
@@ -43,8 +44,6 @@ _SAFE_ENOUGH = 2.0
 """A score of two standard errors, at which a path's safest candidate is very likely to pass."""
 UNSUITABLE = (UnsupportedError, SolverError, SizeLimitError, OptionError)
 """The errors after which the next family gets its turn."""
-_Pilots = dict[str, dict[Any, Outcome]]
-"""By family, what its pilot has solved, so that nothing is solved twice."""
 
 
 @dataclass(frozen=True)
@@ -52,6 +51,19 @@ class Choice:
     name: str
     options: dict[str, Any] = field(default_factory=dict)
     reason: str = ""
+
+
+class _Pilots:
+    """What the pilots have found, so that no family is fitted twice and no point solved twice."""
+
+    def __init__(self) -> None:
+        self._families: dict[str, Family] = {}
+        self.outcomes: dict[str, dict[Point, Outcome]] = {}
+
+    def family_of(self, choice: Choice) -> Family:
+        if choice.name not in self._families:
+            self._families[choice.name] = make_family(choice.name, choice.options)
+        return self._families[choice.name]
 
 
 _ELLIPSOID = Choice(
@@ -79,7 +91,7 @@ _VARIANCE = Choice(
 def expects_tail_fit(problem: Problem) -> bool:
     """Whether the choice will be a sample-based family, as far as structure alone can tell."""
     chance = [event for event in problem.events if event.is_chance]
-    return not chance or not all(g.affine for event in chance for g in event.frozen)
+    return not chance or not all(event.is_affine for event in chance)
 
 
 class Search:
@@ -89,9 +101,9 @@ class Search:
         self,
         choices: list[Choice],
         last_resorts: Sequence[Choice] = (),
-        outcomes: _Pilots | None = None,
+        pilots: _Pilots | None = None,
     ) -> None:
-        self.outcomes = outcomes or {}
+        self.pilots = pilots or _Pilots()
         self._choices, self._last_resorts = choices, last_resorts
         self._takes_any = len(choices) == 1
         self._too_bold: list[tuple[float, Choice, str]] = []
@@ -102,14 +114,13 @@ class Search:
         is_small = len(training.required) <= _MOST_VARIABLES
         is_small &= training.n * sum(training.risks()) <= _MOST_DISCARDED
         may_discard = is_small and all(event.is_chance for event in training.events)
-        outcomes: _Pilots = {}
-        is_whole = (
-            training.weights is not None and training.n * len(training.risks()) <= _MOST_BINARIES
-        )
-        ranked = _ranked_choices(training, settings, progress, compare and not is_whole, outcomes)
+        pilots = _Pilots()
+        is_whole = not training.design.is_sampled
+        is_whole &= training.n * len(training.risks()) <= _MOST_BINARIES
+        ranked = _ranked_choices(training, settings, progress, compare and not is_whole, pilots)
         if is_whole:
             ranked = [_WHOLE, *(choice for choice in ranked if choice.name != _WHOLE.name)]
-        return Search(ranked, [_DISCARD] if may_discard else [], outcomes)
+        return Search(ranked, [_DISCARD] if may_discard else [], pilots)
 
     def __iter__(self) -> Iterator[Choice]:
         yield from self._while_time_lasts(self._choices)
@@ -141,7 +152,7 @@ class Search:
     def accepts(self, choice: Choice, driver: Driver) -> bool:
         if self._takes_any or driver.pilot().best_score >= _SAFE_ENOUGH:
             return True
-        self.outcomes[choice.name] = driver.outcomes
+        self.pilots.outcomes[choice.name] = driver.outcomes
         self._too_bold.append((driver.pilot().best_score, choice, _solver_failure(choice, driver)))
         return False
 
@@ -153,13 +164,13 @@ def _solver_failure(choice: Choice, driver: Driver) -> str:
 
 
 def _ranked_choices(
-    training: Training, settings: Settings, progress: Progress, compare: bool, outcomes: _Pilots
+    training: Training, settings: Settings, progress: Progress, compare: bool, pilots: _Pilots
 ) -> list[Choice]:
     """The families to try, best first. ``compare`` allows pilot solves to decide between them."""
     risks, directions = training.risks(), degrees_of_freedom(training.problem)
     written = (e.inequalities if e.stage is None else e.stage.rows for e in training.events)
     sampled_rows = training.n * sum(map(len, written))
-    has_stage = any(event.stage is not None for event in training.events)
+    has_stage = bool(training.stages)
     if has_stage:
         first, second, contested = _CVAR, _SCENARIO, True
     elif risks:
@@ -186,9 +197,7 @@ def _ranked_choices(
             stopping.clock().cut_short()
             break
         try:
-            with driving(
-                make_family(choice.name, choice.options), training, settings, progress
-            ) as driver:
+            with driving(pilots.family_of(choice), training, settings, progress) as driver:
                 kind = driver.backend.problem_class
                 if not kind.is_convex:
                     # Pilots are dear here. With enough tail rows, spare an integer model its cones.
@@ -201,7 +210,7 @@ def _ranked_choices(
                         else _unpiloted(rivals, second, training)
                     )
                 objective = driver.pilot().objective_at(score)
-                outcomes[choice.name] = driver.outcomes
+                pilots.outcomes[choice.name] = driver.outcomes
                 failures += [_solver_failure(choice, driver)] if objective is None else []
         except UNSUITABLE:
             if choice is first:

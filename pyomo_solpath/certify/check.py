@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
@@ -10,27 +9,29 @@ from typing import Any
 import numpy as np
 
 from pyomo_solpath._util import executors
-from pyomo_solpath.certify.holdout import HoldoutValidation
+from pyomo_solpath.certify.holdout import HoldoutTest
 from pyomo_solpath.certify.pipeline import add_notes, make_criterion
 from pyomo_solpath.certify.replay.model import Counted, disagreement
 from pyomo_solpath.certify.splitting import for_given_rows
+from pyomo_solpath.certify.verdict import verdict
 from pyomo_solpath.errors import ModelError, NotCertifiedError
 from pyomo_solpath.modeling.all_rows import rows_to_draw, samples_of
+from pyomo_solpath.modeling.components.own_variables import own_variables_restored_on_error
 from pyomo_solpath.modeling.model import require_concrete
 from pyomo_solpath.modeling.problem import Problem, read_model
-from pyomo_solpath.modeling.rewriting import own_variables_restored_on_error
 from pyomo_solpath.path import provenance
-from pyomo_solpath.path.candidates import PRESENT_VALUES, Candidate, Context, Path, VariableIndex
+from pyomo_solpath.path.candidates import Candidate, VariableIndex
 from pyomo_solpath.path.fingerprint import fingerprint
+from pyomo_solpath.path.path import PRESENT_VALUES, Facts, Path
 from pyomo_solpath.path.snapshot import Snapshot
 from pyomo_solpath.reformulations.framework.training import Training
 from pyomo_solpath.reformulations.framework.transformation import find_block
 from pyomo_solpath.results.result import Result, describe
-from pyomo_solpath.sampling.design import GROUPS, SERIAL, WEIGHTS, Design
+from pyomo_solpath.sampling.design import Design
 from pyomo_solpath.sampling.samples import Samples
-from pyomo_solpath.sampling.split import random_order
 from pyomo_solpath.sampling.table import SampleTable, read_new_rows
 from pyomo_solpath.solvers.outcome import Outcome, Status
+from pyomo_solpath.validators.proofs import Proof
 from pyomo_solpath.validators.selection import Criterion
 
 _SHARE_FOR_THRESHOLD = 0.2
@@ -84,7 +85,7 @@ def check(
         wanted, stream = rows_to_draw(problem, criterion.beta)[0], (criterion.seed, _OWN_STREAM)
         table = samples_of(problem, samples, stream, wanted, _read(data, problem))
         design = Design.stated(dependence, groups, weights, table)
-        result = _verdict(problem, block, table, design, criterion, float(confidence))
+        result = _result(problem, block, table, design, criterion, float(confidence))
     result.options = describe(
         validator=validator,
         confidence=confidence,
@@ -98,7 +99,7 @@ def check(
     return result
 
 
-def _verdict(
+def _result(
     problem: Problem,
     block: Any,
     table: SampleTable,
@@ -112,28 +113,32 @@ def _verdict(
     requirements = whole.checks.requirements
     with np.errstate(all="ignore"):
         x, noise = requirements.denoised(_present_values(whole))
-        rows = rows[_fit_thresholds(whole, x, criterion)]
+        proof = Proof(table, design, rows[_fit_thresholds(whole, x, criterion)])
         outcome = Outcome(Status.FEASIBLE, whole.objective_at(x), x)
         fault = requirements.fault(x, noise)
 
-    context = Context.of(problem)
-    context.order, context.table = [0], table
-    context.evaluators, context.stack = whole.evaluators, whole.stack
-    context.stored_fingerprint = fingerprint(Snapshot(whole, None, block), table)
-    candidate = Candidate(0.0, outcome, VariableIndex((), [v.name for v in whole.variables]))
-    context.keep_policies(problem, candidate.position)
-    path = Path([candidate], PRESENT_VALUES, "no solver", "unsolved", rows[:0], context)
+    path = Path(
+        [Candidate(0.0, outcome, VariableIndex((), [v.name for v in whole.variables]))],
+        PRESENT_VALUES,
+        "no solver",
+        "unsolved",
+        rows[:0],
+        Facts.of(problem, order=[0]),
+        evaluators=whole.evaluators,
+        proof=proof,
+        policies=whole.policies(),
+        known_fingerprint=fingerprint(Snapshot(whole, None, block), table),
+    )
     objections = [f"Whatever the data, this solution {fault}."] if fault else []
     trained = [] if block is None else [block.record.table_of(problem).only(block.record.rows)]
-    is_void = design.kind != WEIGHTS and provenance.was_fitted_on(problem.model, table, trained)
+    is_void = design.is_sampled and provenance.was_fitted_on(problem.model, table, trained)
     objections += [_VOID] if is_void else []
 
     def replay(counted: Counted) -> str:
         return " ".join(objections) or disagreement(whole, replace(counted, noise=noise), block)
 
-    validation = HoldoutValidation(path, criterion, rows, confidence, design)
-    validation.test()
-    result = validation.verdict("most_conservative", replay)
+    test = HoldoutTest(path, whole.stack, proof, criterion).run([0])
+    result = verdict(test, path, confidence, "most_conservative", replay)
     if objections and result.reason != " ".join(objections):
         result.error_type = NotCertifiedError
         result.reason = " ".join([*objections, result.reason]).rstrip()
@@ -168,21 +173,17 @@ def _fit_thresholds(training: Training, x: np.ndarray, criterion: Criterion) -> 
     A threshold that the model holds may be that of another plan, or of other data.
     """
     events = [evaluator for evaluator in training.evaluators if evaluator.is_cvar]
-    is_tested = is_fitted = np.ones(training.n, dtype=bool)
-    if events and training.weights is None:
-        design = training.design
-        units = design.per_row if design.kind == GROUPS else np.arange(training.n)
+    design, fitted = training.design, np.arange(training.n)
+    tested = fitted
+    if events:
         count, needed = design.units(training.n), criterion.on(design).neediest[0]
-        spent = max(min(math.ceil(_SHARE_FOR_THRESHOLD * count), count - needed), 1)
-        order = np.arange(count)
-        if design.kind != SERIAL:
-            # The first rows of sorted data would leave the others no random sample.
-            order = random_order(training.table, training.stack.columns, criterion.seed)
-        is_fitted = np.isin(units, order[order < count][:spent])
-        is_tested = ~is_fitted
+        n_tested = min(max(int((1 - _SHARE_FOR_THRESHOLD) * count), needed), count - 1)
+        fitted, tested = design.split(
+            training.table, training.stack.columns, criterion.seed, n_tested
+        )
     for event in events:
-        samples = training.data(event.columns)[is_fitted]
+        samples = training.data(event.columns)[fitted]
         j, requirements = event.positions[event.threshold], training.checks.requirements
         best = event.best_threshold(x[event.positions, None], samples, training.weights)
         x[j] = np.clip(best, requirements.lower[j], requirements.upper[j])
-    return is_tested
+    return tested

@@ -7,8 +7,8 @@ import math
 import numpy as np
 
 from pyomo_solpath._util.lazy import special
+from pyomo_solpath.modeling.expressions.walk import variables_in
 from pyomo_solpath.modeling.problem import Problem
-from pyomo_solpath.modeling.walk import variables_in
 from pyomo_solpath.reformulations.terms.scales import normal_quantile
 from pyomo_solpath.sampling.quantiles import allowed_violations
 from pyomo_solpath.validators.selection import Criterion
@@ -60,7 +60,7 @@ def _most_for_second_stages(problem: Problem, n: int) -> int:
     staged = [event for event in problem.events if event.stage is not None]
     if not staged:
         return n
-    entries = sum(len(event.frozen[0].formula.pattern[0]) for event in staged)
+    entries = sum(len(event.stage.pattern) for event in staged if event.stage)
     return round(max(_MOST_COPIED / max(entries, 1), _TAIL_ROWS / min(e.risk for e in staged)))
 
 

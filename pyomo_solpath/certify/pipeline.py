@@ -3,21 +3,21 @@
 from __future__ import annotations
 
 import contextlib
-import functools
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
 from pyomo_solpath._util import checks, stopping
 from pyomo_solpath._util.progress import Progress
 from pyomo_solpath.certify.at_mean import solve_at_mean
-from pyomo_solpath.certify.holdout import HoldoutValidation
+from pyomo_solpath.certify.automatic import Choice
+from pyomo_solpath.certify.holdout import HoldoutTest
 from pyomo_solpath.certify.plan import Plan
 from pyomo_solpath.certify.prices import add_prices
-from pyomo_solpath.certify.replay.model import disagreement
 from pyomo_solpath.certify.splitting import Split
+from pyomo_solpath.certify.verdict import verdict
 from pyomo_solpath.errors import (
     InfeasibleModelError,
     UnboundedError,
@@ -25,17 +25,19 @@ from pyomo_solpath.errors import (
 )
 from pyomo_solpath.modeling.events import Event
 from pyomo_solpath.path import provenance
-from pyomo_solpath.path.candidates import Context, Path
-from pyomo_solpath.path.snapshot import Snapshot
+from pyomo_solpath.path.driver import Driver
+from pyomo_solpath.path.path import Facts, Path
 from pyomo_solpath.results.explanations import notes_on
 from pyomo_solpath.results.result import Result
-from pyomo_solpath.sampling.design import WEIGHTS, Design
+from pyomo_solpath.sampling.design import Design
 from pyomo_solpath.sampling.evaluation import Evaluator
 from pyomo_solpath.sampling.table import SampleTable
 from pyomo_solpath.validators.base import make_validator
 from pyomo_solpath.validators.evidence import Claim
+from pyomo_solpath.validators.proofs import Proof
 from pyomo_solpath.validators.selection import Criterion
 
+T = TypeVar("T")
 IF_UNCERTIFIED = ("raise", "return", "most_conservative")
 
 
@@ -46,6 +48,11 @@ class Assessment:
     criterion: Criterion
     confidence: float
     if_uncertified: str
+
+    def result(self, test: HoldoutTest, path: Path, choice: str = "") -> Result:
+        result = verdict(test, path, self.confidence, self.if_uncertified)
+        result.choice = choice
+        return result
 
 
 def make_criterion(
@@ -67,74 +74,76 @@ def make_criterion(
     return Criterion(make_validator(validator), claims, beta, checks.seed(seed))
 
 
-def verdicts(
+def certified(
     plan: Plan,
     split: Split,
-    assessments: Mapping[str, Assessment],
+    assessment: Assessment,
     progress: bool | None = False,
     executor: Any = None,
-    around: Callable[[str], Any] = contextlib.nullcontext,
-) -> dict[str, Result]:
-    """Solve each path once, and give the best Result for each assessment. Nothing is loaded.
-
-    Each validation runs inside ``around(name)``. If that swallows an error, there is no Result.
-    """
-    if split.quantiles:
-        beta = next(iter(assessments.values())).criterion.beta
-        plan = plan.on_quantiles(beta, split.quantiles, split.design.kind == WEIGHTS)
-    validators = [assessment.criterion.validator for assessment in assessments.values()]
-    stops_early = len(assessments) == 1 and validators[0].sequential and executor is None
-    stops_early &= split.design.kind != WEIGHTS and not split.quantiles
-    found: dict[str, list[Result]] = {name: [] for name in assessments}
-    may_solve_more, clock, complete = True, stopping.clock(), 0
-    for entry in plan.entries:
-        if complete and not clock.remaining():
-            clock.cut_short()
-            break
-        complete += 1
-        validations = {}
-        with (
-            Progress(progress, "solpath", "point") as bar,
-            plan.driver(entry, split.training, bar) as (driver, choice),
-        ):
-            if not stops_early:
+) -> Result:
+    """Solve and test each path, and give the best Result. Nothing is loaded."""
+    criterion, proof, results = assessment.criterion, split.proof, []
+    stops_early = criterion.validator.sequential and proof.is_sequential and executor is None
+    plan = plan.under(proof, criterion.beta)
+    for entry in _while_time_lasts(plan.entries):
+        with _driving(plan, entry, split, progress) as (driver, choice):
+            test = HoldoutTest(driver.candidates, split.training.stack, proof, criterion)
+            if stops_early:
+                test.run_while_solving(driver.solve_in_order())
+            else:
                 driver.solve_all(executor)
-            context = driver.path.context
-            context.table, context.design = split.samples, split.design
-            context.held_out, context.quantiles = split.held_out, split.quantiles
-            may_solve_more &= driver.may_solve_more
-            for name, assessment in assessments.items():
-                with around(name):
-                    validation = HoldoutValidation(
-                        driver.path,
-                        assessment.criterion.for_any_solution(split.quantiles),
-                        split.held_out,
-                        assessment.confidence,
-                        split.design,
-                    )
-                    validation.test(driver.solve_in_order() if stops_early else None)
-                    validations[name] = validation
+                test.run(driver.order)
         # The reformulation is off the model again, so the replay sees what the user wrote.
-        replay = functools.partial(disagreement, split.training)
-        for name, validation in validations.items():
-            with around(name):
-                found[name].append(validation.verdict(assessments[name].if_uncertified, replay))
-                found[name][-1].choice = choice.reason
-        driver.path.put_recourse_at_the_mean()
-    snapshot = Snapshot(split.training, plan.settings if may_solve_more else None)
-    for result in (result for results in found.values() for result in results):
-        result.path.context.live = snapshot
-    return {name: _best_of(results) for name, results in found.items() if len(results) == complete}
+        results.append(assessment.result(test, driver.path(proof, plan.settings), choice.reason))
+    return _best_of(results)
+
+
+def traced(plan: Plan, split: Split, beta: float) -> list[tuple[Path, str]]:
+    """Each path with all its candidates solved, and the reason for its family."""
+    plan, paths = plan.under(split.proof, beta), []
+    for entry in plan.entries:
+        with _driving(plan, entry, split, False) as (driver, choice):
+            driver.solve_all()
+        paths.append((driver.path(split.proof, plan.settings), choice.reason))
+    return paths
+
+
+def assessed(paths: list[tuple[Path, str]], proof: Proof, assessment: Assessment) -> Result:
+    """The best Result on paths that were ``traced``."""
+    results = []
+    for path, reason in paths:
+        test = HoldoutTest(path, path.stack, proof, assessment.criterion).run(path.facts.order)
+        results.append(assessment.result(test, path, reason))
+    return _best_of(results)
+
+
+def _while_time_lasts(entries: Sequence[T]) -> Iterator[T]:
+    yield entries[0]
+    for entry in entries[1:]:
+        if not stopping.clock().remaining():
+            stopping.clock().cut_short()
+            return
+        yield entry
+
+
+@contextlib.contextmanager
+def _driving(
+    plan: Plan, entry: tuple[Choice, Any], split: Split, progress: bool | None
+) -> Iterator[tuple[Driver, Choice]]:
+    with (
+        Progress(progress, "solpath", "point") as bar,
+        plan.driver(entry, split.training, bar) as driver_and_choice,
+    ):
+        yield driver_and_choice
 
 
 def nothing_solved(plan: Plan, criterion: Criterion) -> Result:
     """For a call whose time ran out before there was a path."""
     none = np.empty(0, dtype=np.intp)
-    context = Context([], False, False, table=SampleTable([], []))
-    path = Path([], plan.entries[0][0].name, "no solver", "unsolved", none, context)
-    return HoldoutValidation(
-        path, criterion, none, checks.complement(criterion.beta), Design()
-    ).verdict("return", None)
+    proof = Proof(SampleTable([], []), Design(), none)
+    path = Path([], plan.entries[0][0].name, "no solver", "unsolved", none, Facts(), proof=proof)
+    assessment = Assessment(criterion, checks.complement(criterion.beta), "return")
+    return assessed([(path, "")], proof, assessment)
 
 
 def _best_of(results: list[Result]) -> Result:
@@ -142,7 +151,7 @@ def _best_of(results: list[Result]) -> Result:
 
     def rank(result: Result) -> tuple[bool, bool, float]:
         failed = result.error_type is not None
-        cost = 0.0 if failed else result.path.context.cost(result.objective or 0.0)
+        cost = 0.0 if failed else result.path.facts.cost(result.objective or 0.0)
         return failed, not result.constraints, cost
 
     best = min(results, key=rank)
@@ -174,14 +183,14 @@ def conclude(result: Result, if_uncertified: str) -> None:
             raise error
         loaded = "the most conservative candidate" if result.candidate else "none"
         warn(f"No solution is certified, and {loaded} is loaded. {result.reason}")
-    context = result.path.context
-    if result.candidate is not None and context.live is not None:
-        at_mean = context.at_mean or solve_at_mean(context)
-        for each in (result, *result.alternatives):
-            each.path.context.at_mean = at_mean
-        if stopping.clock().remaining():
-            add_prices(result)
-        result.candidate.load()
-        context.live.set_s(result.s)
-        if context.table is not None:
-            provenance.remember(context.live.training.problem.model, context.table)
+    path = result.path
+    if result.candidate is None or path.live is None or path.proof is None:
+        return
+    at_mean = path.facts.at_mean or solve_at_mean(path.live, path.proof.table)
+    for each in (result, *result.alternatives):
+        each.path.note(at_mean=at_mean)
+    if stopping.clock().remaining():
+        add_prices(result, path.live.training, path.proof.table)
+    result.candidate.load()
+    path.live.set_s(result.s)
+    provenance.remember(path.live.training.problem.model, path.proof.table)

@@ -18,8 +18,8 @@ from pyomo_solpath.path.driver import Driver, driving, for_automatic_mesh
 from pyomo_solpath.reformulations.framework.family import family_class, make_family, option_names
 from pyomo_solpath.reformulations.framework.training import Training
 from pyomo_solpath.reformulations.framework.writer import Settings, check_kinds
-from pyomo_solpath.reformulations.terms.scales import normal_quantile
 from pyomo_solpath.solvers.choice import resolve
+from pyomo_solpath.validators.proofs import Proof
 
 AUTO, _QUANTILES = "auto", "order_statistics"
 
@@ -83,15 +83,10 @@ class Plan:
             return math.inf
         return {AUTO: 2, _QUANTILES: 1}.get(choice.name, math.inf)
 
-    def on_quantiles(self, beta: float, count: int, is_exact: bool) -> Plan:
-        """One s is certified. A safer one stands by, and bolder ones show what more rows gain."""
-        s = normal_quantile(beta / count)
-        mesh = [0.0] if is_exact else sorted({s + 1, s, min(s, s / 2), min(s, 0.0)})
-        reason = "the exposure of each constraint has one direction, so " + (
-            "its quantile settles it"
-            if is_exact
-            else f"{count} order statistics of all rows settle them, with the error rate shared"
-        )
+    def under(self, proof: Proof, beta: float) -> Plan:
+        if (settled := proof.mesh(beta)) is None:
+            return self
+        mesh, reason = settled
         return replace(self, entries=[(Choice(_QUANTILES, {"levels": mesh}, reason), mesh)])
 
     @contextlib.contextmanager
@@ -109,11 +104,11 @@ class Plan:
         errors: list[SolpathError] = []
         for choice in search:
             with contextlib.ExitStack() as stack:
-                family = make_family(choice.name, choice.options)
+                family = search.pilots.family_of(choice)
                 try:
                     points = _points(family, training, mesh)
                     driver = stack.enter_context(driving(family, training, settings, progress))
-                    driver.outcomes.update(search.outcomes.get(choice.name, {}))
+                    driver.outcomes.update(search.pilots.outcomes.get(choice.name, {}))
                     is_accepted = mesh is not None or search.accepts(choice, driver)
                 except automatic.UNSUITABLE as error:
                     errors.append(error)

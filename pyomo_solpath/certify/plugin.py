@@ -4,13 +4,19 @@ from __future__ import annotations
 
 import ast
 import contextlib
-import importlib
 import inspect
 import time
 from typing import TYPE_CHECKING, Any
 
 import pyomo.environ as pyo
-from pyomo.opt import Solution, SolverFactory, SolverResults, SolverStatus, TerminationCondition
+from pyomo.opt import (
+    OptSolver,
+    Solution,
+    SolverFactory,
+    SolverResults,
+    SolverStatus,
+    TerminationCondition,
+)
 
 from pyomo_solpath._util import checks
 from pyomo_solpath.errors import InfeasiblePathError
@@ -28,68 +34,46 @@ _CONDITIONS = {
     Status.INTERPOLATED: TerminationCondition.feasible,
     Status.TIME_LIMIT: TerminationCondition.feasible,
 }
-_ONLY_FOR_FILES = (
+_WITHOUT_EFFECT = (
     "solver_io",
     "report_timing",
     "keepfiles",
     "symbolic_solver_labels",
     "file_determinism",
+    "io_options",
+    "warmstart",
 )
-"""What the ``pyomo solve`` command passes to every solver."""
+"""Keywords that Pyomo's solvers take. This one writes no file, and makes its own starts."""
 
 
 @SolverFactory.register("solpath", doc="Certify data-driven constraints on held-out samples.")
-class SolpathSolver:
+class SolpathSolver(OptSolver):
     """Takes the arguments of ``solpath.solve``: as keywords, or in ``options``.
 
+    ``timelimit`` is its ``time_limit``, for the whole call.
     The Result is in ``results.solpath``. The termination condition is optimal only if certified.
     """
 
-    name = "solpath"
-
     def __init__(self, options: dict[str, Any] | None = None, **keywords: Any) -> None:
         # Pyomo hides errors from constructors, so solve checks these.
-        self.options = {**(options or {}), **keywords}
-
-    def available(self, exception_flag: bool = True) -> bool:
-        return True
-
-    def license_is_valid(self) -> bool:
-        return True
-
-    def warm_start_capable(self) -> bool:
-        return False
-
-    def config_block(self, init: bool = False) -> Any:
-        """The options of the ``pyomo solve`` command."""
-        return importlib.import_module("pyomo.scripting.solve_config").default_config_block(
-            self, init
-        )[0]
+        super().__init__(type="solpath", options={**(options or {}), **keywords})
 
     def set_options(self, options: Any) -> None:
-        """From a dict, or from text such as ``"method=cvar confidence=0.99"``."""
-        pairs = (
-            (part.partition("=")[::2] for part in options.split())
-            if isinstance(options, str)
-            else options.items()
-        )
-        for name, setting in pairs:
-            with contextlib.suppress(ValueError, SyntaxError):
+        """From a dict, or from text such as ``'method=cvar mesh="[3, 2]"'``."""
+        if isinstance(options, str):
+            super().set_options(options)
+            return
+        for name, setting in options.items():
+            with contextlib.suppress(ValueError, SyntaxError):  # The command passes text.
                 setting = ast.literal_eval(setting)
-            if name != "timelimit":  # The command passes that to solve as well.
-                self.options[name] = setting
-
-    def __enter__(self) -> SolpathSolver:
-        return self
-
-    def __exit__(self, *exception: object) -> None:
-        return None
+            self.options[name] = setting
 
     def solve(
         self,
         model: Any,
         *,
         options: dict[str, Any] | None = None,
+        options_string: str = "",
         tee: bool = False,
         timelimit: float | None = None,
         load_solutions: bool = True,
@@ -97,15 +81,16 @@ class SolpathSolver:
     ) -> SolverResults:
         from pyomo_solpath.certify.solve import solve  # not at import, which stays quick
 
-        arguments = {**self.options, **checks.options(options, "options"), **keywords}
+        for_this_call = SolpathSolver(checks.options(options, "options"))
+        for_this_call.set_options(options_string)
+        arguments = {**self.options, **for_this_call.options, **keywords}
         is_command = "solver_io" in arguments and "report_timing" in arguments
-        for name in _ONLY_FOR_FILES if is_command else ():
+        for name in _WITHOUT_EFFECT:
             arguments.pop(name, None)
+        limits = timelimit, arguments.pop("timelimit", None), arguments.get("time_limit")
+        arguments["time_limit"] = next((limit for limit in limits if limit), limits[-1])
         for name in arguments:
             checks.one_of(name, list(inspect.signature(solve).parameters)[1:], "option")
-        if timelimit is not None:
-            given = checks.options(arguments.get("solver_options"), "solver_options")
-            arguments["solver_options"] = {"time_limit": timelimit, **given}
         start = time.perf_counter()
         require_concrete(model)
         with contextlib.nullcontext() if load_solutions else values_restored(model):
@@ -119,7 +104,7 @@ class SolpathSolver:
             # The command writes out what the model has loaded, and evaluates its objective.
             _attach_solution(results, model, result.candidate)
             model.solutions.load_from(results)
-            if result.path.context.objective_is_estimated:
+            if result.path.facts.objective_is_estimated:
                 single_objective(model).expr = result.objective
         results.problem.name = model.name
         results.solver.wallclock_time = time.perf_counter() - start
@@ -133,7 +118,7 @@ def _as_pyomo_results(result: Result) -> SolverResults:
     results.solver.status = SolverStatus.ok if result.certified else SolverStatus.warning
     if result.certified and result.candidate is not None:
         condition = _CONDITIONS[result.candidate.status]
-        side = "lower_bound" if result.path.context.maximises else "upper_bound"
+        side = "lower_bound" if result.path.facts.maximises else "upper_bound"
         setattr(results.problem, side, result.objective)
     elif result.error_type is InfeasiblePathError:
         condition = TerminationCondition.infeasible

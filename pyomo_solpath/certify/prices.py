@@ -7,28 +7,21 @@ from dataclasses import replace
 import numpy as np
 
 from pyomo_solpath.reformulations.framework.exposure import Exposure
+from pyomo_solpath.reformulations.framework.training import Training
 from pyomo_solpath.results.result import Result
+from pyomo_solpath.sampling.table import SampleTable
 
 _MOST_ROWS = 20_000
 _BINDING_SHARE = 0.25
 """An inequality binds if it is as near to failing as this share of its part of the allowed risk."""
 
 
-def add_prices(result: Result) -> None:
+def add_prices(result: Result, training: Training, table: SampleTable) -> None:
     """After the verdict, and for the reader only, so it may read all rows."""
-    context, candidate = result.path.context, result.candidate
-    if (
-        context.live is None
-        or context.table is None
-        or candidate is None
-        or candidate.solution is None
-    ):
+    solution = None if result.candidate is None else result.candidate.solution
+    if solution is None or training.stack.is_whole.sum() < 2 or not training.design.is_sampled:
         return
-    training = context.live.training
-    if training.stack.is_whole.sum() < 2 or training.weights is not None:
-        return
-    data = context.table.take(slice(_MOST_ROWS), training.stack.columns)
-    exposure = Exposure(training, candidate.solution, data)
+    exposure = Exposure(training, solution, table.take(slice(_MOST_ROWS), training.stack.columns))
     events, starts, sizes = np.unique(exposure.event, return_index=True, return_counts=True)
     excess = exposure.scores - exposure.distance
     risks = np.array([event.risk for event in training.events])

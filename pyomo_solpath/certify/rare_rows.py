@@ -25,8 +25,9 @@ def rows_needed(
 ) -> float:
     """For ``losses`` to which few of the ``samples`` add: the rows that would do, or else zero.
 
-    Either the data itself is nearly always the same, or a maximum hides most of it. In the second
-    case, the same rows stretched about their median show how large the tail is.
+    Either the data itself is nearly always the same, or the loss hides most of it, as a maximum or
+    a product does. Then bolder rows show how large the tail is: the same ones stretched about their
+    median, or rearranged so that the unusual values of all columns coincide.
     """
     loss_on, usual = event.excess(x), np.median(samples, axis=0)
     needed = 0.0
@@ -37,12 +38,14 @@ def rows_needed(
     if needed or event.is_cvar:  # A CVaR's level has fixed the size of its tail beforehand.
         return needed
 
-    def stretched() -> Iterator[tuple[np.ndarray, float]]:
-        for factor in _STRETCHES:
-            others = loss_on(usual + factor * (samples - usual))[:, 0]
+    def bolder() -> Iterator[tuple[np.ndarray, float]]:
+        deviations = samples - usual
+        aligned = np.take_along_axis(deviations, np.argsort(np.abs(deviations), axis=0), axis=0)
+        for moves, factor in [*((deviations, each) for each in _STRETCHES), (aligned, 1.0)]:
+            others = loss_on(usual + factor * moves)[:, 0]
             yield np.where(np.isfinite(others), others, losses), factor
 
-    return rows_for_limit(losses, stretched(), units) or 0.0
+    return rows_for_limit(losses, bolder(), units) or 0.0
 
 
 def _reacts(

@@ -12,16 +12,16 @@ from pyomo_solpath._util import checks, executors, stopping
 from pyomo_solpath.certify.pipeline import (
     IF_UNCERTIFIED,
     Assessment,
+    certified,
     conclude,
     make_criterion,
     nothing_solved,
-    verdicts,
 )
 from pyomo_solpath.certify.plan import AUTO, Plan
 from pyomo_solpath.certify.splitting import RowOptions, split_rows
 from pyomo_solpath.errors import OptionError
+from pyomo_solpath.modeling.components.own_variables import own_variables_restored_on_error
 from pyomo_solpath.modeling.model import require_concrete
-from pyomo_solpath.modeling.rewriting import own_variables_restored_on_error
 from pyomo_solpath.reformulations.framework.transformation import read_untransformed
 from pyomo_solpath.reformulations.framework.writer import SIZE_LIMIT
 from pyomo_solpath.results.result import Result, describe
@@ -123,13 +123,13 @@ def solve(
                     problem, rows, criterion, plan.fits_tail(problem), plan.fewest_for_quantiles
                 )
             assessment = Assessment(criterion, float(confidence), if_uncertified)
-            result = verdicts(plan, split, {"": assessment}, progress, executor)[""]
+            result = certified(plan, split, assessment, progress, executor)
         except stopping.Stopped:
             result = nothing_solved(plan, make_criterion([], validator, confidence, seed))
         if clock.is_interrupted and result.error_type is not None:
             raise KeyboardInterrupt
         for each in (result, *result.alternatives):
             each.options = options
-        result.path.context.stopped = clock.reason
+        result.path.note(stopped=clock.reason)
         conclude(result, if_uncertified)
     return result

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import numbers
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -17,13 +17,11 @@ from pyomo_solpath.modeling.directions import count_quantiles
 from pyomo_solpath.modeling.problem import Problem
 from pyomo_solpath.reformulations.framework.training import Training
 from pyomo_solpath.sampling import serial
-from pyomo_solpath.sampling.design import AUTO, GROUPS, SERIAL, STRONG_DRIFT, WEIGHTS, Design
-from pyomo_solpath.sampling.split import random_order
+from pyomo_solpath.sampling.design import AUTO, GROUPS, SERIAL, STRONG_DRIFT, Design
 from pyomo_solpath.sampling.table import SampleTable
+from pyomo_solpath.validators.proofs import OrderStatistics, Proof
 from pyomo_solpath.validators.selection import Criterion
 
-_GAP_IN_WORTHS, _WIDEST_GAP = 3, 0.05
-"""After three times the rows that are worth one, little of the past is left. At most this share."""
 _ROOM = 1.5
 """With fewer times the rows that it needs, an order statistic is the largest row, or fails."""
 _HELD_OUT_SHARE = 0.75
@@ -41,14 +39,9 @@ class RowOptions:
     samples: Any = None
 
 
-@dataclass(frozen=True)
-class Split:
+class Split(NamedTuple):
     training: Training
-    samples: SampleTable
-    held_out: np.ndarray
-    design: Design
-    quantiles: int = 0
-    """If not zero, all rows are tested, since this many quantiles settle every constraint."""
+    proof: Proof
 
 
 def for_given_rows(
@@ -93,39 +86,29 @@ def split_rows(
     holdout, (tested, wanted) = options.holdout, rows_to_draw(problem, criterion.beta)
     samples = samples_of(problem, options.samples, (criterion.seed,), wanted)
     design = Design.stated(options.dependence, options.groups, options.weights, samples)
-    n, none = samples.n_rows, np.arange(0)
+    n, everything = samples.n_rows, design.possible_rows(samples.n_rows)
     if not samples.n_columns:
-        return Split(Training(problem, samples, none), samples, none, design)
-    may_use_all = (
-        holdout is None and criterion.is_default and len(problem.events) >= fewest_for_quantiles
-    )
-    quantiles = count_quantiles(problem.events) if may_use_all else 0
-    if design.kind == WEIGHTS:
-        if holdout is not None:
-            raise OptionError("With weights, every row both trains and is checked. Drop holdout.")
-        rows = design.possible_rows(n)
-        criterion.on(design)  # Refuses a validator that does not suit.
-        return Split(
-            Training(problem, samples, rows, design=design, all_recur=True),
-            samples,
-            rows,
-            design,
-            quantiles,
-        )
+        return Split(Training(problem, samples, everything), Proof(samples, design, everything))
+    if holdout is not None and not design.is_sampled:
+        raise OptionError("With weights, every row both trains and is checked. Drop holdout.")
     if holdout is None or isinstance(holdout, numbers.Number | str):
-        if holdout is None and n == wanted and len(samples.drawn) == len(samples.names):
-            holdout = tested / n
-        design = design.settled(samples, np.arange(n), problem.columns, criterion.beta)
-        if design.kind == SERIAL and options.dependence == AUTO and design.drift >= STRONG_DRIFT:
+        design = design.settled(samples, everything, problem.columns, criterion.beta)
+        if options.dependence == AUTO and design.drift >= STRONG_DRIFT:
             raise SeriesTooShort(
                 f"{design.doubt} Remove the drift from the data, or collect several seasons. If "
                 "the order of the rows means nothing, pass dependence='independent'; to go on "
                 "with the latest rows regardless, dependence='serial'."
             )
-        if quantiles and _are_enough(design, n, criterion.for_any_solution(quantiles).on(design)):
-            training = Training(problem, samples, np.arange(n), design=design, all_recur=True)
-            return Split(training, samples, np.arange(n), design, quantiles)
-        rows, held_out = _chosen(problem, samples, holdout, design, criterion.on(design), fits_tail)
+        is_open = holdout is None and len(problem.events) >= fewest_for_quantiles
+        count = count_quantiles(problem.events) if is_open and criterion.is_default else 0
+        on_all_rows = _on_all_rows(samples, design, count, criterion)
+        if on_all_rows is not None:
+            training = Training(problem, samples, everything, design=design, all_recur=True)
+            return Split(training, on_all_rows)
+        if holdout is None and n == wanted and len(samples.drawn) == len(samples.names):
+            holdout = tested / n
+        size = _units_held_out(problem, n, holdout, design, criterion.on(design), fits_tail)
+        rows, held_out = design.split(samples, problem.columns, criterion.seed, size)
     else:
         held_out = samples.positions(holdout, "holdout")
         rows = checks.other_rows(held_out, n)
@@ -139,7 +122,21 @@ def split_rows(
             f"holdout leaves {len(rows)} of {n} rows for training, which needs at least "
             f"{FEWEST_TRAINING_ROWS}. Hold out fewer."
         )
-    return Split(Training(problem, samples, rows, design=design), samples, held_out, design)
+    return Split(Training(problem, samples, rows, design=design), Proof(samples, design, held_out))
+
+
+def _on_all_rows(
+    samples: SampleTable, design: Design, quantiles: int, criterion: Criterion
+) -> Proof | None:
+    """A proof that holds no row out, where there is one. ``quantiles`` is zero if none suffice."""
+    rows = design.possible_rows(samples.n_rows)
+    if quantiles:
+        proof = OrderStatistics(samples, design, rows, quantiles)
+        adapted = proof.adapted(criterion).on(design)
+        if not design.is_sampled or _are_enough(design, samples.n_rows, adapted):
+            return proof
+    criterion.on(design)  # Refuses a validator that does not suit.
+    return None if design.is_sampled else Proof(samples, design, rows)
 
 
 def _are_enough(design: Design, n: int, criterion: Criterion) -> bool:
@@ -148,16 +145,10 @@ def _are_enough(design: Design, n: int, criterion: Criterion) -> bool:
     return design.units(n) / worth >= _ROOM * criterion.neediest[0]
 
 
-def _chosen(
-    problem: Problem,
-    samples: SampleTable,
-    share: Any,
-    design: Design,
-    criterion: Criterion,
-    fits_tail: bool,
-) -> tuple[np.ndarray, np.ndarray]:
-    """The training rows and the held-out ones."""
-    n = design.units(samples.n_rows)
+def _units_held_out(
+    problem: Problem, n_rows: int, share: Any, design: Design, criterion: Criterion, fits_tail: bool
+) -> int:
+    n = design.units(n_rows)
     if share is not None and not (isinstance(share, numbers.Real) and 0 < float(share) < 1):
         raise OptionError(
             "holdout must be None, a fraction strictly between 0 and 1, or a list of row "
@@ -169,17 +160,5 @@ def _chosen(
         unit = "groups" if design.kind == GROUPS else "rows"
         situation = f"the data has {n} {unit} in all, and training needs some"
         criterion.require_rows(max(n - FEWEST_TRAINING_ROWS, 0), situation)
-        size = best_size(problem, n, criterion, fits_tail)
-    else:
-        size = round(float(share) * n)
-    if design.kind == SERIAL:
-        gap = min(math.ceil(_GAP_IN_WORTHS * design.worth), int(_WIDEST_GAP * n), (n - size) // 2)
-        return np.arange(n - size - gap), np.arange(n - size, n)
-    rows = random_order(samples, problem.columns, criterion.seed)
-    if design.kind == GROUPS:
-        # In a permutation of the rows, large groups would tend to come first.
-        groups = rows[rows < n][size:]
-        rows = rows[np.isin(design.per_row[rows], groups)]
-    else:
-        rows = rows[size:]
-    return rows, checks.other_rows(rows, samples.n_rows)
+        return best_size(problem, n, criterion, fits_tail)
+    return round(float(share) * n)

@@ -2,22 +2,22 @@
 
 from __future__ import annotations
 
-import functools
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from pyomo_solpath._util import checks, executors
-from pyomo_solpath.certify.holdout import HoldoutValidation
+from pyomo_solpath.certify.holdout import HoldoutTest
 from pyomo_solpath.certify.pipeline import IF_UNCERTIFIED, conclude, make_criterion
-from pyomo_solpath.certify.replay.model import disagreement
 from pyomo_solpath.certify.splitting import for_given_rows
+from pyomo_solpath.certify.verdict import verdict
 from pyomo_solpath.errors import OptionError, TooFewSamplesError
-from pyomo_solpath.path.candidates import Path
+from pyomo_solpath.path.path import Path
 from pyomo_solpath.results.result import Result, describe
-from pyomo_solpath.sampling.design import AUTO, GROUPS, WEIGHTS, Design
-from pyomo_solpath.sampling.table import SampleTable
+from pyomo_solpath.sampling.design import AUTO, GROUPS, Design
+from pyomo_solpath.validators.proofs import Proof
+from pyomo_solpath.validators.selection import Criterion
 
 
 def validate(
@@ -53,37 +53,22 @@ def validate(
             f"validate takes the Path that trace returns, not a {type(path).__name__}. For a "
             "matrix of constraint values, call solpath.validate_matrix."
         )
-    context = path.context
     checks.one_of(if_uncertified, IF_UNCERTIFIED, "if_uncertified")
-    criterion = make_criterion(context.evaluators, validator, confidence, seed)
-    if context.table is None:
+    criterion = make_criterion(path.evaluators, validator, confidence, seed)
+    if path.proof is None:
         raise OptionError(
             "This path comes from a certificate file, which holds no samples. Solve it again."
         )
-    design = Design.stated(dependence, groups, weights, context.table)
-    if design.kind == AUTO and context.design is not None:
-        design = context.design
-    trained = path.training_rows
-    if context.quantiles and rows is None and criterion.is_default:
-        criterion, trained = criterion.for_any_solution(context.quantiles), trained[:0]
-        held_out = design.possible_rows(context.table.n_rows)
-    else:
-        held_out = _held_out_rows(path, context.table, rows, design)
-    design, held_out = for_given_rows(
-        design, context.table, held_out, trained, context.stack.columns, criterion
+    design = Design.stated(dependence, groups, weights, path.proof.table)
+    proof = _proof(
+        path, path.proof, rows, path.proof.design if design.kind == AUTO else design, criterion
     )
-    if design.kind == WEIGHTS and design is not context.design and context.objective_is_estimated:
-        doubt = "The objective was averaged without these weights. Give them to the transformation."
-        design = replace(design, doubt=doubt)
-    replay = None
-    if context.live is not None:
-        context.live.require_unchanged()
-        replay = functools.partial(disagreement, context.live.training, block=context.live.block)
+    if path.live is not None:
+        path.live.require_unchanged()
     with executors.asked(executor, progress):
-        validation = HoldoutValidation(path, criterion, held_out, float(confidence), design)
-        validation.test()
-        result = validation.verdict(if_uncertified, replay)
-    if replay is None and result.certified:
+        test = HoldoutTest(path, path.stack, proof, criterion).run(path.facts.order)
+        result = verdict(test, path, float(confidence), if_uncertified)
+    if path.live is None and result.certified:
         result.notes.append("This path has no model, so no row was replayed through it.")
     result.options = describe(
         validator=validator,
@@ -98,22 +83,36 @@ def validate(
     return result
 
 
-def _held_out_rows(path: Path, table: SampleTable, rows: Any, design: Design) -> np.ndarray:
-    n = table.n_rows
-    if design.kind == WEIGHTS:
-        if rows is not None:
-            raise OptionError("With weights, every row is checked. Drop rows.")
-        return design.possible_rows(n)
+def _proof(path: Path, solved: Proof, rows: Any, design: Design, criterion: Criterion) -> Proof:
+    """As the path was ``solved``, but for what the arguments change."""
+    table, trained = solved.table, path.training_rows
+    if not design.is_sampled and rows is not None:
+        raise OptionError("With weights, every row is checked. Drop rows.")
+    proof = replace(solved, design=design)
+    if rows is not None or not proof.holds_for_any_solution(criterion):
+        proof = Proof(table, design, solved.tested)
+    if proof.holds_for_any_solution(criterion):
+        tested, trained = design.possible_rows(table.n_rows), trained[:0]
+    else:
+        tested = _held_out_rows(path, proof, rows)
+    if not design.is_sampled and design is not solved.design and path.facts.objective_is_estimated:
+        doubt = "The objective was averaged without these weights. Give them to the transformation."
+        design = replace(design, doubt=doubt)
+    design, tested = for_given_rows(design, table, tested, trained, path.stack.columns, criterion)
+    return replace(proof, design=design, tested=tested)
+
+
+def _held_out_rows(path: Path, proof: Proof, rows: Any) -> np.ndarray:
+    table, design, n = proof.table, proof.design, proof.table.n_rows
     if rows is None:
-        if len(path.training_rows) == n and path.context.evaluators:
+        if len(path.training_rows) == n and path.evaluators:
             raise TooFewSamplesError(
                 f"All {n} rows were used for training, so there is nothing to validate on. Pass "
                 "rows= to the transformation, to keep some held out."
             )
         if design.kind == GROUPS:
             return np.flatnonzero(~np.isin(design.per_row, design.per_row[path.training_rows]))
-        tested = path.context.held_out
-        return checks.other_rows(path.training_rows, n) if tested is None else tested
+        return checks.other_rows(path.training_rows, n) if proof.tested is None else proof.tested
     chosen = table.positions(rows, "rows")
     overlap = chosen[np.isin(chosen, path.training_rows)]
     if overlap.size:

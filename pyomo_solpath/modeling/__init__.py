@@ -1,1 +1,1 @@
-"""Components, samples and expression analysis. Internal: import from ``pyomo_solpath``."""
+"""Reads a model as events and an ordinary part."""

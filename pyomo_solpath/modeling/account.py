@@ -10,11 +10,12 @@ from collections.abc import Container, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+from pyomo_solpath._util.stored import Stored
 from pyomo_solpath.errors import ModelError
+from pyomo_solpath.modeling.components.recourse import Recourse
+from pyomo_solpath.modeling.components.uncertain import UncertainParam, UncertainParamData
+from pyomo_solpath.modeling.expressions.walk import Expr, leaves
 from pyomo_solpath.modeling.pyomo_bases import stated_bounds
-from pyomo_solpath.modeling.recourse import Recourse
-from pyomo_solpath.modeling.uncertain import UncertainParam, UncertainParamData
-from pyomo_solpath.modeling.walk import Expr, leaves
 
 _MOST_NAMED = 4
 """Keeps the account to a line or two of the report."""
@@ -25,7 +26,7 @@ _COPIES = (
 
 
 @dataclass(frozen=True)
-class Account:
+class Account(Stored):
     """``summary`` is a line of the report, and each of ``doubts`` is a warning."""
 
     summary: str = ""
@@ -78,7 +79,16 @@ def doubts_about(
     used = reached([objective.expr]).union(*by_component.values())
     for param in replacing:
         doubts += _unreached(param, used)
-    if certain := [f"'{name}'" for name, entries in by_component.items() if not entries]:
+    # Data also reaches whatever holds a recourse variable.
+    recourses = {first.name: first for first, *_ in groups if isinstance(first, Recourse)}
+    later = {id(variable) for owner in recourses.values() for variable in owner.variables}
+    certain = [
+        f"'{name}'"
+        for name, entries in by_component.items()
+        if not entries
+        and (name in recourses or later.isdisjoint(map(id, leaves(*statements[name]))))
+    ]
+    if certain:
         doubts.append(
             f"No data reaches {_listed(certain)}, which is therefore imposed as written. If it "
             f"should be uncertain, mind that {_COPIES}."

@@ -9,7 +9,7 @@ from __future__ import annotations
 import numpy as np
 
 from pyomo_solpath.modeling.events import Event
-from pyomo_solpath.modeling.tape import bounds_of
+from pyomo_solpath.modeling.expressions.tape import bounds_of
 
 _PARALLEL = 1e-13
 """The distance from a line, as a share of an entry, that round-off explains."""
@@ -20,9 +20,9 @@ def fixed_directions(event: Event) -> list[np.ndarray] | None:
 
     None unless the event is one chance inequality of that form.
     """
-    inequality, *others = event.frozen
-    if others or not event.is_chance or not inequality.affine:
+    if len(event.frozen) != 1 or not event.is_chance or not event.is_affine:
         return None
+    (inequality,) = event.frozen
     functions, direction = inequality.formula, np.zeros(len(event.columns))
     width = len(functions) - 1
     if (functions.curved < width).any():

@@ -11,10 +11,10 @@ import numpy as np
 import pyomo.environ as pyo
 
 from pyomo_solpath._util import checks
-from pyomo_solpath.modeling.policies import LinearStage
-from pyomo_solpath.modeling.tape import Tape, value_of
-from pyomo_solpath.modeling.uncertain import UncertainParamData
-from pyomo_solpath.modeling.walk import Expr, leaves
+from pyomo_solpath.modeling.components.uncertain import UncertainParamData
+from pyomo_solpath.modeling.expressions.tape import Tape, value_of
+from pyomo_solpath.modeling.expressions.walk import Expr, leaves
+from pyomo_solpath.modeling.stages import LinearStage
 from pyomo_solpath.sampling.evaluation import Evaluator, Inequality
 
 
@@ -87,14 +87,22 @@ class Event:
         # A CVaR's range is widest, and its limit furthest in, with the threshold at the safe end.
         return position * (self.tail_share or 1.0)
 
-    def evaluator(self, inputs: Mapping[int, int], typical: np.ndarray) -> Evaluator:
-        """``inputs`` maps the id of a variable to its position among a candidate's values."""
-        if self.stage is not None and self.frozen[0].formula.typical is None:
-            self.frozen[0].formula.typical = typical
+    @property
+    def is_affine(self) -> bool:
+        """Whether each inequality is affine in the data."""
+        return self.stage is None and all(inequality.affine for inequality in self.frozen)
+
+    def evaluator(
+        self, inputs: Mapping[int, int], typical: np.ndarray, frozen: list[Inequality] | None = None
+    ) -> Evaluator:
+        """``inputs`` maps the id of a variable to its position among a candidate's values.
+
+        A second stage brings its own ``frozen`` form, since that takes a solver.
+        """
         local = {id(variable): j for j, variable in enumerate(self.variables)}
         return Evaluator(
             name=self.name,
-            inequalities=self.frozen,
+            inequalities=frozen or self.frozen,
             positions=np.array([inputs[id(v)] for v in self.variables], dtype=np.intp),
             columns=self.columns,
             risk=self.risk,

@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_solpath.modeling.affine import NotAffine, split
-from pyomo_solpath.modeling.bilinear import ABSENT, bilinear_terms
-from pyomo_solpath.modeling.functions import Functions
-from pyomo_solpath.modeling.tape import Tape
-from pyomo_solpath.modeling.uncertain import Columns
-from pyomo_solpath.modeling.walk import Expr, is_uncertain, uncertain_in
+from pyomo_solpath.modeling.components.uncertain import Columns
+from pyomo_solpath.modeling.expressions.affine import NotAffine, split
+from pyomo_solpath.modeling.expressions.bilinear import ABSENT, bilinear_terms
+from pyomo_solpath.modeling.expressions.functions import Functions
+from pyomo_solpath.modeling.expressions.tape import Tape
+from pyomo_solpath.modeling.expressions.walk import Expr, is_uncertain, uncertain_in
 from pyomo_solpath.sampling.evaluation import Inequality
 
 _Coefficients = tuple[list[int], Functions] | None

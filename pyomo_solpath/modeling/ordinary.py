@@ -10,12 +10,12 @@ from pyomo.core.expr import RangedExpression, is_fixed
 from pyomo.core.expr.numeric_expr import MaxExpression
 
 from pyomo_solpath.errors import ModelError, UnsupportedError
-from pyomo_solpath.modeling.declared import DeclaredData
+from pyomo_solpath.modeling.components.declared import DeclaredData
+from pyomo_solpath.modeling.components.uncertain import UncertainParamData
+from pyomo_solpath.modeling.expressions.relations import sides
+from pyomo_solpath.modeling.expressions.rewriting import abs_as_maximum, is_abs
+from pyomo_solpath.modeling.expressions.walk import is_plain, leaves, nodes, uncertain_in
 from pyomo_solpath.modeling.pyomo_bases import stated_bounds
-from pyomo_solpath.modeling.relations import sides
-from pyomo_solpath.modeling.rewriting import abs_as_maximum, is_abs
-from pyomo_solpath.modeling.uncertain import UncertainParamData
-from pyomo_solpath.modeling.walk import is_plain, leaves, nodes, uncertain_in
 
 
 class Ordinary:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -13,33 +13,36 @@ from pyomo.core.util import quicksum
 from pyomo_solpath._util import checks, stopping
 from pyomo_solpath.errors import ModelError, UnsupportedError
 from pyomo_solpath.modeling.account import Account, doubts_about, require_entries, summary_of
-from pyomo_solpath.modeling.counts import evident_bounds
-from pyomo_solpath.modeling.declared import (
+from pyomo_solpath.modeling.components.declared import (
     CVaRConstraint,
     Declared,
     DeclaredData,
     ExpectationConstraint,
     JointChanceConstraint,
 )
+from pyomo_solpath.modeling.components.recourse import AFFINE, OPTIMAL, Recourse
+from pyomo_solpath.modeling.components.uncertain import Columns, UncertainParam, stand_ins
 from pyomo_solpath.modeling.events import CVaRTail, Event
+from pyomo_solpath.modeling.expressions.counts import evident_bounds
+from pyomo_solpath.modeling.expressions.maxima import maximum
+from pyomo_solpath.modeling.expressions.relations import sides_of
+from pyomo_solpath.modeling.expressions.rewriting import Substitution, abs_as_maximum
+from pyomo_solpath.modeling.expressions.walk import (
+    Expr,
+    is_uncertain,
+    leaves,
+    uncertain_in,
+    variables_in,
+)
 from pyomo_solpath.modeling.freezing import freeze
-from pyomo_solpath.modeling.maxima import maximum
 from pyomo_solpath.modeling.model import require_range, sign_of, single_objective
 from pyomo_solpath.modeling.ordinary import Ordinary
-from pyomo_solpath.modeling.policies import (
+from pyomo_solpath.modeling.stages import (
     LinearStage,
-    Policy,
     affine_function,
-    certain_bounds,
     conditions_of,
     identities,
 )
-from pyomo_solpath.modeling.recourse import AFFINE, OPTIMAL, Recourse
-from pyomo_solpath.modeling.relations import sides_of
-from pyomo_solpath.modeling.rewriting import Substitution, abs_as_maximum, stand_ins
-from pyomo_solpath.modeling.uncertain import Columns, UncertainParam
-from pyomo_solpath.modeling.walk import Expr, is_uncertain, leaves, uncertain_in, variables_in
-from pyomo_solpath.sampling.evaluation import Inequality
 
 
 class Problem:
@@ -96,12 +99,12 @@ class Problem:
             self._switched_off,
         )
         everything = [entry for param in self.params for entry in param.values()] if later else []
-        self._affine = {
+        self.affine_policies = {
             id(owner): owner.coefficients(everything, replacing)
             for owner in self._recourse
             if owner.policy == AFFINE
         }
-        policies = (part for parts in self._affine.values() for part in parts)
+        policies = (part for parts in self.affine_policies.values() for part in parts)
         self._read_as = Substitution(
             replacing | {id(y): affine_function(*rest) for y, *rest in policies}
         )
@@ -159,12 +162,8 @@ class Problem:
         stopping.check()
         event.columns = columns = self.column_of.of(event.entries)
         local = {id(variable): j for j, variable in enumerate(event.variables)}
-        if event.stage is None:
-            event.frozen = [freeze(g, local, columns, self.column_of) for g in event.inequalities]
-        else:
-            bounds = certain_bounds(event.stage.variables, self._read_as)
-            stage = event.stage.frozen(local, columns, self.column_of, bounds)
-            event.frozen = [Inequality(stage, False, slice(None))]
+        stated = event.inequalities if event.stage is None else []
+        event.frozen = [freeze(g, local, columns, self.column_of) for g in stated]
         return event
 
     @property
@@ -173,54 +172,13 @@ class Problem:
         return np.unique(np.concatenate([np.empty(0, np.intp), *(e.columns for e in self.events)]))
 
     @property
-    def priced_stages(self) -> list[Event]:
-        """The optimal second stages that have a cost."""
-        return [event for event in self.events if event.stage is not None and event.stage.cost]
-
-    @property
     def objective_is_estimated(self) -> bool:
-        return bool(self.objective_entries or self.priced_stages)
+        has_priced_stage = any(event.stage and event.stage.cost for event in self.events)
+        return bool(self.objective_entries) or has_priced_stage
 
     def event_of(self, name: str, expr: Expr) -> Event:
         """An expression that is to be averaged, such as the objective, in the form of an event."""
         return self._complete(Event(name, [expr]))
-
-    def policies(self, position: Callable[[Any], int]) -> list[Policy]:
-        """``position`` finds a variable among a solution's values."""
-
-        def positions(variables: Iterable[Any]) -> np.ndarray:
-            return np.array(list(map(position, variables)), dtype=np.intp)
-
-        found = []
-        for parts in filter(None, self._affine.values()):
-            terms = [
-                (j, column, slope)
-                for j, (_, constant, pairs) in enumerate(parts)
-                for column, slope in [(-1, constant), *((self.column_of(e), s) for e, s in pairs)]
-            ]
-            (owners, columns, slopes), y = zip(*terms), [part[0] for part in parts]
-            found.append(
-                Policy(
-                    [v.name for v in y],
-                    positions(y),
-                    positions(slopes),
-                    np.array(columns),
-                    np.array(owners),
-                )
-            )
-        for event in self.events:
-            if event.stage is not None:
-                y, stage = event.sources[0].variables, event.frozen[0].formula
-                found.append(
-                    Policy(
-                        [v.name for v in y],
-                        positions(y),
-                        positions(event.variables),
-                        event.columns,
-                        stage=stage,
-                    )
-                )
-        return found
 
     def _read(self, component: Any, entries: list[Any]) -> None:
         if isinstance(component, Recourse):
@@ -248,7 +206,8 @@ class Problem:
         covered = self.ordinary.covered.get(id(owner), [])
         conditions = list(conditions_of(variables, covered, self._read_as))
         if owner.policy == OPTIMAL and variables:
-            stage, rest = LinearStage.read(owner.name, variables, conditions, self.sign * self.goal)
+            cost = self.sign * self.goal
+            stage, rest = LinearStage.read(owner.name, variables, conditions, cost, self._read_as)
             reads = leaves(*stage.expressions)
             if not is_uncertain(*reads) or not conditions:
                 raise ModelError(

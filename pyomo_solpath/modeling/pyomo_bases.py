@@ -212,3 +212,9 @@ class LazyConstraint(IndexedConstraint):
     def forget_expressions(self) -> None:
         for entry in self._data.values():
             entry._expr = None
+
+
+def cplex_status(solver: Any) -> str:
+    """CPLEX's own name for its last status, which Pyomo may report as a bare error; else empty."""
+    solution = getattr(getattr(solver, "_solver_model", None), "solution", None)
+    return str(solution.status[solution.get_status()]) if hasattr(solution, "get_status") else ""

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from pyomo_solpath._util.lazy import sparse
-from pyomo_solpath.modeling.functions import Functions
+from pyomo_solpath.modeling.expressions.functions import Functions
 from pyomo_solpath.sampling.evaluation import AffineAt, Evaluator
 
 MANY = 12
@@ -34,7 +34,7 @@ class AffineStack:
     """
 
     def __init__(self, evaluators: Sequence[Evaluator]) -> None:
-        none = np.empty(0, dtype=np.intp)
+        self.evaluators, none = evaluators, np.empty(0, dtype=np.intp)
         self.columns = np.unique(np.concatenate([none, *(e.columns for e in evaluators)]))
         parts, columns, pairs, constant = [], [none], [], np.array([np.iinfo(np.intp).max])
         for k, evaluator in enumerate(evaluators):

@@ -3,53 +3,41 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+import importlib
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
 
-from pyomo_solpath._util.lazy import pandas
-from pyomo_solpath._util.old_pickles import renamed
+from pyomo_solpath._util.stored import Stored, renamed
 from pyomo_solpath.errors import ModelError, SolpathError
-from pyomo_solpath.modeling.account import NO_ACCOUNT, Account
+from pyomo_solpath.modeling.expressions.tape import Tape
+from pyomo_solpath.modeling.expressions.walk import variables_in
 from pyomo_solpath.modeling.model import imported_suffixes
-from pyomo_solpath.modeling.policies import Policy
-from pyomo_solpath.modeling.problem import Problem
-from pyomo_solpath.modeling.stack import AffineStack
-from pyomo_solpath.modeling.tape import Tape
-from pyomo_solpath.modeling.walk import variables_in
 from pyomo_solpath.path import provenance
-from pyomo_solpath.path.fingerprint import Fingerprint, fingerprint
-from pyomo_solpath.path.snapshot import Snapshot
 from pyomo_solpath.reformulations.framework.parameter import Point
-from pyomo_solpath.sampling.containers import Layout
-from pyomo_solpath.sampling.design import WEIGHTS, Design
-from pyomo_solpath.sampling.evaluation import Evaluator
 from pyomo_solpath.sampling.table import SampleTable
-from pyomo_solpath.solvers.outcome import Outcome, Status
+from pyomo_solpath.solvers.outcome import Outcome, Status, Task
 
-PRESENT_VALUES = "present values"
-"""The method of the one candidate that ``check`` tests."""
 _ONLY_THE_CHOSEN = "A certificate file keeps the solution of the chosen s only."
 
 
-class VariableIndex:
+class VariableIndex(Stored):
     """Finds a variable's position by identity, else by name. Only the names are pickled."""
 
     def __init__(
         self,
         variables: Sequence[Any],
         names: list[str] | None = None,
-        task: Any = None,
+        task: Task | None = None,
         fitted_on: SampleTable | None = None,
     ) -> None:
         self.variables, self.task, self.fitted_on = variables, task, fitted_on
         self._by_id = {id(variable): j for j, variable in enumerate(variables)}
         self._names = names
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        return VariableIndex, ((), self.names)
+    def stored_attributes(self) -> dict[str, Any]:
+        return vars(VariableIndex((), self.names))
 
     @property
     def names(self) -> list[str]:
@@ -71,7 +59,7 @@ class VariableIndex:
         return position
 
 
-class Candidate:
+class Candidate(Stored):
     """The solution at one value of s.
 
     Attributes:
@@ -92,9 +80,13 @@ class Candidate:
         self.solution, self._index = outcome.values, index
         self._suffixes = outcome.suffixes
 
-    def __setstate__(self, state: tuple[None, dict[str, Any]]) -> None:
-        for name, item in {"_suffixes": {}, **renamed(state[1], _values="solution")}.items():
-            setattr(self, name, item)
+    def stored_attributes(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in self.__slots__}
+
+    def upgraded(self, attributes: Any, version: int) -> dict[str, Any]:
+        if version:
+            return dict(attributes)
+        return {"_suffixes": {}, **renamed(attributes[1], _values="solution")}
 
     def __repr__(self) -> str:
         return f"Candidate(s={self.s!r}, status='{self.status}', objective={self.objective!r})"
@@ -155,6 +147,8 @@ class Candidate:
     def suffix_values(self) -> Iterator[tuple[str, Any, float]]:
         """The name of a Suffix, a constraint or variable, and its value there."""
         task = self._index.task
+        if task is None:
+            return
         for name, numbers in self._suffixes.items():
             for part, number in zip([*task.constraints, *task.variables], numbers.tolist()):
                 if number == number:
@@ -176,131 +170,9 @@ def assign(model: Any, values: Iterable[tuple[Any, float]]) -> None:
         suffix.clear()
 
 
-@dataclass(eq=False)
-class Context:
-    """What is known of a path besides its candidates. From ``evaluators`` on, for validation."""
-
-    certain: list[str]
-    """The declared constraints without uncertainty."""
-    maximises: bool
-    objective_is_estimated: bool
-    order: list[int] = field(default_factory=list)
-    """The candidates to test, safest first: fixed before any held-out row is seen."""
-    infeasible_by_itself: bool = False
-    notes: list[str] = field(default_factory=list)
-    account: Account = NO_ACCOUNT
-    at_mean: tuple[Status, float | None] | None = None
-    """The status and objective of the model at the mean of the data, if that was solved."""
-    stopped: str = ""
-    """How the call stopped early, if it did."""
-    stored_fingerprint: Fingerprint | None = None
-    evaluators: list[Evaluator] = field(default_factory=list)
-    table: SampleTable | None = None
-    design: Design | None = None
-    held_out: np.ndarray | None = None
-    quantiles: int = 0
-    """How ``solve`` took the rows, which it tested, and among how many quantiles it shared β."""
-    policies: Sequence[Policy] = ()
-    layouts: Mapping[str, Layout] | None = None
-    """For a Recourse: what gives its variables, and how to read new rows of each UncertainParam."""
-    live: Snapshot | None = None
-    """The only reference to the model."""
-
-    @staticmethod
-    def of(problem: Problem) -> Context:
-        certain = list(dict.fromkeys(name for name, _ in problem.certain))
-        is_estimated = problem.objective_is_estimated
-        return Context(certain, problem.sign < 0, is_estimated, account=problem.account)
-
-    def keep_policies(self, problem: Problem, position: Callable[[Any], int]) -> None:
-        self.policies = problem.policies(position)
-        self.layouts = {p.name: p.layout() for p in problem.params} if self.policies else None
-
-    def cost(self, objective: float) -> float:
-        """Lower is better."""
-        return -objective if self.maximises else objective
-
-    @property
-    def fingerprint(self) -> Fingerprint | None:
-        if self.stored_fingerprint is None and self.live is not None and self.table is not None:
-            self.stored_fingerprint = fingerprint(self.live, self.table)
-        return self.stored_fingerprint
-
-    @functools.cached_property
-    def stack(self) -> AffineStack:
-        return AffineStack(self.evaluators)
-
-    def __getstate__(self) -> dict[str, Any]:
-        state = {name: item for name, item in vars(self).items() if name != "stack"}
-        return {**state, "stored_fingerprint": self.fingerprint, "live": None}
-
-
-class Path(Sequence[Candidate]):
-    """One Candidate for each value of the mesh, in the mesh's order.
-
-    Attributes:
-        method: The family's name.
-        solver: The solver's name.
-        problem_class: Such as ``"conic"`` or ``"mixed-integer linear"``.
-        training_rows: The positions of the rows that were trained on.
-    """
-
-    def __init__(
-        self,
-        candidates: list[Candidate],
-        method: str,
-        solver: str,
-        problem_class: str,
-        training_rows: np.ndarray,
-        context: Context,
-    ) -> None:
-        self._candidates, self.context = candidates, context
-        self.method, self.solver, self.problem_class = method, solver, problem_class
-        self.training_rows = training_rows.view()
-        self.training_rows.flags.writeable = False
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(renamed(state, _context="context"))
-
-    @property
-    def candidates(self) -> tuple[Candidate, ...]:
-        """All of them, as a tuple."""
-        return tuple(self._candidates)
-
-    @property
-    def mesh(self) -> list[Any]:
-        """The s of each candidate."""
-        return [candidate.s for candidate in self._candidates]
-
-    def __len__(self) -> int:
-        return len(self._candidates)
-
-    def __getitem__(self, position: Any) -> Any:
-        return self._candidates[position]
-
-    def __iter__(self) -> Iterator[Candidate]:
-        return iter(self._candidates)
-
-    def __repr__(self) -> str:
-        solved = sum(candidate.objective is not None for candidate in self)
-        return f"<Path of '{self.method}': {len(self)} candidates, {solved} with a solution>"
-
-    def put_recourse_at_the_mean(self) -> None:
-        """In every solution. No test reads these values, so the mean may be that of all rows."""
-        context, design = self.context, self.context.design
-        if not context.policies or context.table is None:
-            return
-        rows = context.table.take(slice(None), np.arange(context.table.n_columns))
-        weights = design.per_row if design is not None and design.kind == WEIGHTS else None
-        mean = np.average(rows, axis=0, weights=weights)[None]
-        for solution in {
-            id(c.solution): c.solution for c in self if c.solution is not None
-        }.values():
-            for policy in context.policies:
-                solution[policy.places] = policy.values(solution, mean)[0]
-
-    def to_frame(self) -> Any:
-        """A DataFrame with s, status and objective for each candidate."""
-        objectives = [np.nan if c.objective is None else c.objective for c in self]
-        statuses = [str(candidate.status) for candidate in self]
-        return pandas.DataFrame({"s": self.mesh, "status": statuses, "objective": objectives})
+def __getattr__(name: str) -> Any:
+    """The first releases pickled a Path and its Context by this module."""
+    if name not in ("Path", "Context"):
+        raise AttributeError(name)
+    module = importlib.import_module("pyomo_solpath.path.path")
+    return module.Path if name == "Path" else module.OldContext

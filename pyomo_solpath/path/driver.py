@@ -17,10 +17,13 @@ from pyomo_solpath._util.lazy import cloudpickle
 from pyomo_solpath._util.progress import Progress
 from pyomo_solpath.errors import warn
 from pyomo_solpath.modeling.model import imported_names
-from pyomo_solpath.path.candidates import Candidate, Context, Path, VariableIndex
+from pyomo_solpath.modeling.types import Block
+from pyomo_solpath.path.candidates import Candidate, VariableIndex
 from pyomo_solpath.path.chord import Chord
 from pyomo_solpath.path.mesh import EXACT, FRUGAL, SPARING, THOROUGH, Effort, Pilot
+from pyomo_solpath.path.path import Facts, Path
 from pyomo_solpath.path.score import PassingScore
+from pyomo_solpath.path.snapshot import Snapshot
 from pyomo_solpath.reformulations.framework.family import Family
 from pyomo_solpath.reformulations.framework.parameter import Point, parts_of
 from pyomo_solpath.reformulations.framework.record import TransformationRecord
@@ -29,6 +32,7 @@ from pyomo_solpath.reformulations.framework.transformation import applied, solve
 from pyomo_solpath.reformulations.framework.writer import Settings
 from pyomo_solpath.solvers.choice import COMPILED
 from pyomo_solpath.solvers.outcome import Outcome, Status
+from pyomo_solpath.validators.proofs import Proof
 
 _SKIPPED = Outcome(Status.SKIPPED)
 _LARGE, _MANY_INTEGERS = 300, 25
@@ -54,8 +58,7 @@ def is_large(training: Training) -> bool:
     inequalities = sum(len(event.inequalities) for event in training.events)
     size = len(training.required) + len(training.problem.ordinary.constraints) + 5 * inequalities
     integers = sum(not (v.fixed or v.is_continuous()) for v in training.required)
-    has_stage = any(event.stage is not None for event in training.events)
-    return has_stage or size >= _LARGE or integers >= _MANY_INTEGERS
+    return bool(training.stages) or size >= _LARGE or integers >= _MANY_INTEGERS
 
 
 def for_automatic_mesh(settings: Settings, training: Training) -> Settings:
@@ -82,6 +85,11 @@ class Driver:
         self.outcomes: dict[Point, Outcome] = {}
         self._pilots: dict[tuple[float, ...], Pilot] = {}
         self._chords: dict[Point, tuple[Chord, float]] = {}
+        self.candidates: list[Candidate] = []
+        self.order: list[int] = []
+        """The candidates to test, safest first."""
+        self._notes: list[str] = []
+        self._has_given_mesh = self._is_chain = self._infeasible_by_itself = False
 
     def _solve(self, point: Point) -> Outcome:
         if point not in self.outcomes:
@@ -92,7 +100,7 @@ class Driver:
 
     def _priced(self, outcome: Outcome) -> Outcome:
         """Training leaves rows out of the cost of a second stage, and the objective does not."""
-        if outcome.values is None or not self.training.problem.priced_stages:
+        if outcome.values is None or not self.training.stages.priced:
             return outcome
         objective = self.training.objective_at(outcome.values)
         return replace(outcome, objective=objective) if np.isfinite(objective) else outcome
@@ -114,47 +122,58 @@ class Driver:
 
     def _effort(self) -> Effort:
         if not is_large(self.training):
-            fine = THOROUGH if self.training.weights is None else EXACT
+            fine = THOROUGH if self.training.design.is_sampled else EXACT
             return fine if self.backend.is_quick else SPARING
         problem = self.training.problem
         # A chord has no duals, and leaves a set that is not convex.
         is_convex = self.backend.problem_class.curved != "nonlinear"
         is_plain = problem.ordinary.owns_objective and not imported_names(problem.model)
-        is_slow = any(
-            not event.frozen[0].formula.is_quick for event in problem.events if event.stage
-        )
-        frugal = replace(FRUGAL, points=_SLOW_POINTS) if is_slow else FRUGAL
+        frugal = FRUGAL if self.training.stages.are_quick else replace(FRUGAL, points=_SLOW_POINTS)
         return frugal if is_convex and is_plain else SPARING
 
-    def plan(self, points: list[Point] | None) -> Path:
-        problem, s_range = self.training.problem, self.record.s_range
-        context = Context.of(problem)
-        context.evaluators, context.stack = self.training.evaluators, self.training.stack
-        context.keep_policies(problem, self.index.position)
-        is_given = points is not None
-        points = self._automatic_mesh(context) if points is None else points
-        self.progress.expect(len(set(points) - set(self.outcomes) - set(self._chords)))
-        candidates = [Candidate(p, self.outcomes.get(p, _SKIPPED), self.index) for p in points]
-        self._candidates, self.has_given_mesh = candidates, is_given
-        kind = str(self.backend.problem_class)
-        self.path = Path(
-            candidates, self.record.method, self.backend.name, kind, self.training.rows, context
-        )
+    def plan(self, points: list[Point] | None) -> None:
+        """Sets the candidates, each of which is skipped until it is solved."""
+        direction, self._has_given_mesh = self.record.s_range.direction, points is not None
+        mesh = self._automatic_mesh() if points is None else points
+        self.progress.expect(len(set(mesh) - set(self.outcomes) - set(self._chords)))
+        self.candidates += [Candidate(p, self.outcomes.get(p, _SKIPPED), self.index) for p in mesh]
         # Solving always runs from safe to bold, so that stopping early changes no candidate.
-        self._sequence = sorted(
-            range(len(points)), key=lambda i: parts_of(points[i]), reverse=s_range.direction > 0
+        self.order = sorted(
+            range(len(mesh)), key=lambda i: parts_of(mesh[i]), reverse=direction > 0
         )
-        steps = np.diff([parts_of(points[i]) for i in self._sequence], axis=0)
-        self._is_chain = bool((s_range.direction * steps <= 0).all())
-        context.order = self._sequence
-        return self.path
+        steps = np.diff([parts_of(mesh[i]) for i in self.order], axis=0)
+        self._is_chain = bool((direction * steps <= 0).all())
 
-    @property
-    def may_solve_more(self) -> bool:
-        """A mesh of the user's own, on a solver that may be slow, is all that was asked for."""
-        return not self.has_given_mesh or self.backend.name in COMPILED
+    def path(self, proof: Proof, settings: Settings, block: Block = None) -> Path:
+        """Once solving is over. ``block`` is the reformulation, in a model that keeps it."""
+        training, policies = self.training, self.training.policies()
+        if policies is not None:
+            solutions = {
+                id(c.solution): c.solution for c in self.candidates if c.solution is not None
+            }
+            policies.put_at_the_mean(solutions.values(), proof.table, proof.design)
+        # A mesh of the user's own, on a solver that may be slow, is all that was asked for.
+        may_solve_more = not self._has_given_mesh or self.backend.name in COMPILED
+        facts = Facts.of(
+            training.problem,
+            order=self.order,
+            infeasible_by_itself=self._infeasible_by_itself,
+            notes=self._notes,
+        )
+        return Path(
+            self.candidates,
+            self.record.method,
+            self.backend.name,
+            str(self.backend.problem_class),
+            training.rows,
+            facts,
+            evaluators=training.evaluators,
+            proof=proof,
+            policies=policies,
+            live=Snapshot(training, settings if may_solve_more else None, block),
+        )
 
-    def _automatic_mesh(self, context: Context) -> list[Point]:
+    def _automatic_mesh(self) -> list[Point]:
         s_range = self.record.s_range
         pilots = {ray: self.pilot(ray) for ray in s_range.rays}
         best_score = max(pilot.best_score for pilot in pilots.values())
@@ -162,10 +181,10 @@ class Driver:
             cause = f"The path of '{self.record.method}' ends before it is safe enough"
             for failure in filter(None, (pilot.failure for pilot in pilots.values())):
                 cause = f"Solver '{self.backend.name}' failed at the safer values of s ({failure})"
-            context.notes.append(
+            self._notes.append(
                 f"{cause}: on the training rows, even the safest solution looks unlikely to pass."
             )
-            warn(context.notes[-1])
+            warn(self._notes[-1])
         share = len(pilots) ** -0.5
         points = [point for ray, p in pilots.items() for point in self._points(p, ray, share)]
         return sorted(set(points), key=parts_of)
@@ -187,24 +206,20 @@ class Driver:
             yield point_at(knot)
 
     def _fill(self, position: int) -> None:
-        point = self._candidates[position].s
+        point = self.candidates[position].s
         if point in self._chords and point not in self.outcomes:
             chord, knot = self._chords[point]
             self.outcomes[point] = chord.at(knot) if stopping.clock().allows_more() else _SKIPPED
-        if self._candidates[position].status is Status.SKIPPED:
-            self._candidates[position] = self.at(point)
-        self.path.solver, self.path.problem_class = (
-            self.backend.name,
-            str(self.backend.problem_class),
-        )
+        if self.candidates[position].status is Status.SKIPPED:
+            self.candidates[position] = self.at(point)
 
     def solve_in_order(self) -> Iterator[int]:
         """The testing order, solving each candidate only when it is asked for."""
         if not self._is_chain:
             self.solve_all()
-            yield from self.path.context.order
+            yield from self.order
             return
-        for position in self._sequence:
+        for position in self.order:
             self._fill(position)
             yield position
         self._diagnose()
@@ -212,14 +227,14 @@ class Driver:
     def solve_all(self, executor: Any = None) -> None:
         if executor is not None:
             self._spread(executor)
-        for position in self._sequence:
+        for position in self.order:
             self._fill(position)
         if not self._is_chain:
-            self.path.context.order = self._frontier()
+            self.order = self._frontier()
         self._diagnose()
 
     def _spread(self, executor: Any) -> None:
-        points = dict.fromkeys(self.path[position].s for position in self._sequence)
+        points = dict.fromkeys(self.candidates[position].s for position in self.order)
         waiting = [
             point for point in points if point not in self.outcomes and point not in self._chords
         ]
@@ -242,8 +257,12 @@ class Driver:
     def _frontier(self) -> list[int]:
         """One sequence through a grid: the candidates that none beats in safety and objective."""
         ranked = sorted(
-            (-round(self.score_of(c.solution), 6), self.path.context.cost(c.objective), position)
-            for position, c in enumerate(self.path)
+            (
+                -round(self.score_of(c.solution), 6),
+                self.training.problem.sign * c.objective,
+                position,
+            )
+            for position, c in enumerate(self.candidates)
             if c.solution is not None and c.objective is not None
         )
         order, best = [], np.inf
@@ -255,8 +274,8 @@ class Driver:
 
     def _diagnose(self) -> None:
         """Where no s has a solution, find out whether the declared constraints are to blame."""
-        statuses = {candidate.status for candidate in self.path}
-        solved = any(candidate.objective is not None for candidate in self.path)
+        statuses = {candidate.status for candidate in self.candidates}
+        solved = any(candidate.objective is not None for candidate in self.candidates)
         if (
             solved
             or stopping.clock().reason
@@ -267,11 +286,11 @@ class Driver:
         try:
             for constraint in active:
                 constraint.deactivate()
-            status = self._open().unchecked(parts_of(self.path[0].s)).status
+            status = self._open().unchecked(parts_of(self.candidates[0].s)).status
         finally:
             for constraint in active:
                 constraint.activate()
-        self.path.context.infeasible_by_itself = status is Status.INFEASIBLE
+        self._infeasible_by_itself = status is Status.INFEASIBLE
 
 
 def in_time(solve: Callable[[], Outcome], is_integer: bool = False) -> Outcome:

@@ -15,15 +15,16 @@ import math
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
+import pyomo.environ as pyo
 from pyomo.core.expr import EqualityExpression
 from pyomo.core.expr import numeric_expr as ops
 from pyomo.core.expr.numvalue import value
 from pyomo.core.expr.relational_expr import RelationalExpression
 
+from pyomo_solpath.modeling.components.recourse import Recourse
+from pyomo_solpath.modeling.components.uncertain import UncertainParam, UncertainParamData
+from pyomo_solpath.modeling.expressions.walk import Expr, fold, is_leaf, is_plain
 from pyomo_solpath.modeling.pyomo_bases import apply_operation
-from pyomo_solpath.modeling.recourse import Recourse
-from pyomo_solpath.modeling.uncertain import UncertainParam, UncertainParamData
-from pyomo_solpath.modeling.walk import Expr, fold, is_leaf, is_plain
 from pyomo_solpath.path.snapshot import Snapshot
 from pyomo_solpath.sampling.table import SampleTable
 
@@ -103,7 +104,14 @@ class _Structure:
             known = sorted(
                 (v.name, sorted(set(map(self._residue, seen)))) for v, seen in owner.known
             )
-        return _rounded(probability), policy, sorted(map(self._residue, variables)), known
+        stated = _rounded(probability), policy, sorted(map(self._residue, variables)), known
+        # A policy's own variables count only where the user has fixed or bounded them.
+        free = self._domain(False, None, pyo.Reals, None, None)
+        for _, constant, slopes in self._problem.affine_policies.get(id(owner), ()):
+            for variable in (constant, *(slope for _, slope in slopes)):
+                if self._domain(*self._said(variable)) != free:
+                    self._variables.append(variable)
+        return stated
 
     def _domain(self, is_fixed: bool, number: Any, domain: Any, lower: Expr, upper: Expr) -> Any:
         if is_fixed:

@@ -11,7 +11,7 @@ import pyomo.environ as pyo
 
 from pyomo_solpath.sampling.table import SampleTable
 
-_LOADED: weakref.WeakKeyDictionary[Any, tuple[np.ndarray, SampleTable]] = (
+_LOADED: weakref.WeakKeyDictionary[Any, tuple[dict[int, Any], SampleTable]] = (
     weakref.WeakKeyDictionary()
 )
 _TELLING = 40
@@ -26,15 +26,14 @@ def remember(model: Any, table: SampleTable) -> None:
 
 def was_fitted_on(model: Any, table: SampleTable, others: Sequence[SampleTable]) -> bool:
     """``others`` are further rows on which the present values may have been fitted."""
-    values, source = _LOADED.get(model, (None, None))
-    is_loaded = source is not None and np.array_equal(values, _values(model), equal_nan=True)  # type: ignore[arg-type]
-    return any(
-        _overlap(old, table) for old in [*others, *([source] if is_loaded and source else [])]
-    )
+    loaded, source = _LOADED.get(model, ({}, None))
+    # A variable that was added or deleted since does not make it another solution.
+    is_same = all(loaded.get(key, now) == now for key, now in _values(model).items())
+    return any(_overlap(old, table) for old in [*others, *([source] if is_same and source else [])])
 
 
-def _values(model: Any) -> np.ndarray:
-    return np.array([v.value for v in model.component_data_objects(pyo.Var)], dtype=float)
+def _values(model: Any) -> dict[int, Any]:
+    return {id(variable): variable.value for variable in model.component_data_objects(pyo.Var)}
 
 
 def _overlap(old: SampleTable, new: SampleTable) -> bool:

@@ -38,7 +38,7 @@ class PassingScore:
         self.optimism = (1.0 if fits_tail else 0.25) * self.n / max(training.n, 1)
 
     def __call__(self, solution: np.ndarray) -> float:
-        if self.training.weights is not None:
+        if not self.training.design.is_sampled:
             return CERTAIN if self._holds_exactly(solution) else -CERTAIN
         scores = [CERTAIN]
         for k in self._shortlist(solution):

@@ -11,11 +11,11 @@ from pyomo.core.base.component import ActiveComponent
 from pyomo.core.expr.compare import compare_expressions
 
 from pyomo_solpath.errors import ModelError, SolpathError
-from pyomo_solpath.modeling.declared import DeclaredData
+from pyomo_solpath.modeling.components.declared import DeclaredData
+from pyomo_solpath.modeling.components.rows import ArrayConstraint
+from pyomo_solpath.modeling.components.uncertain import UncertainParam
+from pyomo_solpath.modeling.expressions.walk import is_plain
 from pyomo_solpath.modeling.pyomo_bases import stated_bounds
-from pyomo_solpath.modeling.rows import ArrayConstraint
-from pyomo_solpath.modeling.uncertain import UncertainParam
-from pyomo_solpath.modeling.walk import is_plain
 from pyomo_solpath.reformulations.framework.parameter import Point, parts_of
 from pyomo_solpath.reformulations.framework.training import Training
 from pyomo_solpath.reformulations.framework.writer import Settings

@@ -11,12 +11,13 @@ from pyomo_solpath._util import executors
 from pyomo_solpath._util.progress import Progress
 from pyomo_solpath.errors import ModelError
 from pyomo_solpath.modeling.model import require_concrete
-from pyomo_solpath.path.candidates import Path
 from pyomo_solpath.path.driver import Driver, for_automatic_mesh
-from pyomo_solpath.path.snapshot import Snapshot
+from pyomo_solpath.path.path import Path
 from pyomo_solpath.reformulations.framework.record import TransformationRecord
 from pyomo_solpath.reformulations.framework.transformation import find_block
 from pyomo_solpath.reformulations.framework.writer import Settings
+from pyomo_solpath.sampling.design import Undecided
+from pyomo_solpath.validators.proofs import Proof
 
 
 def trace(
@@ -58,10 +59,7 @@ def trace(
         executors.asked(executor, progress),
     ):
         driver = Driver(block, training, settings, bar)
-        path = driver.plan(points)
+        driver.plan(points)
         driver.solve_all(executor)
-    path.context.table = record.table_of(training.problem)
-    path.context.design = record.design
-    path.context.live = Snapshot(training, settings if driver.may_solve_more else None, block)
-    path.put_recourse_at_the_mean()
-    return path
+    proof = Proof(record.table_of(training.problem), record.design or Undecided())
+    return driver.path(proof, settings, block)

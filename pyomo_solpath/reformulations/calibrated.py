@@ -64,6 +64,7 @@ class Calibrated(ScaledFamily):
     separates_inequalities = True
     free_rounds = 2
     """Each is one solve, after which all tails are fitted again."""
+    fitted: dict[Key, Tail] | None = None
 
     def prepare_for(self, training: Training) -> None:
         self.radii, self.columns = Radii(training), training.stack.columns
@@ -107,13 +108,13 @@ class Calibrated(ScaledFamily):
         return a @ mean + worst
 
     def complete_model(self, written: WrittenModel) -> None:
-        cache = written.training.cache
-        if self.name not in cache:
+        # A pilot and the path that follows it write one family twice, on the same rows.
+        if self.fitted is None:
             # The user may bring a solver later; the plain ellipsoids serve until then.
             with contextlib.suppress(SolverError):
                 self._calibrate(written)
-            cache[self.name] = self.tails
-        self._set(cache[self.name])
+            self.fitted = self.tails
+        self._set(self.fitted)
         calibrate_spreads(written, self.radii.quantile)
 
     def _calibrate(self, written: WrittenModel) -> None:

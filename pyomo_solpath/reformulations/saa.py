@@ -63,7 +63,7 @@ class Saa(ScaledFamily):
                 margins = np.array([-0.3, -0.1, 0, 0.1, 0.2, 0.35, 0.5, 0.75, 1.2, 2, 4, 10, 30])
             self.s_range = ParameterRange(size * margins, lower=-math.inf)
             return
-        same = all(event.risk == risk for event in training.events) and training.weights is None
+        same = all(event.risk == risk for event in training.events) and training.design.is_sampled
         self.s_range = ParameterRange(
             risk * np.array([-1.5, -1, -0.5, 0, 0.3, 0.6, 1]),
             lower=risk - 1,

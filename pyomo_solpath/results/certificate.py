@@ -12,8 +12,9 @@ from pyomo_solpath import errors
 from pyomo_solpath._util.checks import other_rows
 from pyomo_solpath.errors import CertificateError
 from pyomo_solpath.modeling.account import Account
-from pyomo_solpath.path.candidates import Candidate, Context, Path, VariableIndex
+from pyomo_solpath.path.candidates import Candidate, VariableIndex
 from pyomo_solpath.path.fingerprint import Fingerprint
+from pyomo_solpath.path.path import Facts, Path
 from pyomo_solpath.reformulations.framework.parameter import Extension
 from pyomo_solpath.results.files import FORMAT, FORMAT_KEY, SERIES, as_path, checksum
 from pyomo_solpath.results.result import CandidateStatistics, ConstraintResult, Result
@@ -89,10 +90,10 @@ def _result(stored: dict[str, Any], whole: dict[str, Any]) -> Result:
 
 
 def _path(stored: dict[str, Any], fingerprint: dict[str, str] | None) -> Path:
-    facts, index = stored["path"], VariableIndex((), list(stored["solution"]))
+    saved, index = stored["path"], VariableIndex((), list(stored["solution"]))
     solution = np.array([_number(x) for x in stored["solution"].values()])
     candidates = []
-    for j, own in enumerate(facts["candidates"]):
+    for j, own in enumerate(saved["candidates"]):
         s = tuple(own["s"]) if isinstance(own["s"], list) else own["s"]
         values = solution if j == stored["chosen"] else None
         outcome = Outcome(
@@ -101,19 +102,25 @@ def _path(stored: dict[str, Any], fingerprint: dict[str, str] | None) -> Path:
         candidates.append(
             Candidate(Extension(own["s"]) if own.get("extended") else s, outcome, index)
         )
-    at_mean = facts["at_mean"]
-    context = Context(
+    at_mean = saved["at_mean"]
+    facts = Facts(
+        maximises=saved["maximises"],
+        objective_is_estimated=saved["objective_is_estimated"],
         certain=[line["name"] for line in stored["constraints"] if line["kind"] == "certain"],
-        maximises=facts["maximises"],
-        objective_is_estimated=facts["objective_is_estimated"],
-        order=facts["order"],
-        account=Account(facts.get("uncertain", "")),
-        stopped=facts.get("stopped", ""),
+        account=Account(saved.get("uncertain", "")),
+        order=saved["order"],
+        stopped=saved.get("stopped", ""),
         at_mean=at_mean and (Status(at_mean["status"]), _optional(at_mean["objective"])),
-        stored_fingerprint=None if fingerprint is None else Fingerprint(**fingerprint),
     )
-    rows = np.array(stored["training_rows"], dtype=np.intp)
-    return Path(candidates, facts["method"], facts["solver"], facts["problem_class"], rows, context)
+    return Path(
+        candidates,
+        saved["method"],
+        saved["solver"],
+        saved["problem_class"],
+        np.array(stored["training_rows"], dtype=np.intp),
+        facts,
+        known_fingerprint=None if fingerprint is None else Fingerprint(**fingerprint),
+    )
 
 
 def _statistics(stored: dict[str, Any], n_candidates: int) -> CandidateStatistics:

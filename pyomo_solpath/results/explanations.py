@@ -16,7 +16,7 @@ from pyomo_solpath.errors import (
     SolverError,
     UnboundedError,
 )
-from pyomo_solpath.path.candidates import PRESENT_VALUES, Context
+from pyomo_solpath.path.path import PRESENT_VALUES, Path
 from pyomo_solpath.reformulations.framework.parameter import Extension
 from pyomo_solpath.results.report import MEASURES, format_point, format_value
 from pyomo_solpath.results.result import Result
@@ -46,10 +46,10 @@ def explain_failure(result: Result) -> tuple[type[SolpathError], str]:
     if result.constraints and proper != {Status.INFEASIBLE}:
         return NotCertifiedError, _why_none_passed(result, Status.INFEASIBLE in statuses)
     # An infeasible s rules out the safer ones, but says nothing of a bolder one that failed.
-    from_boldest = (path[j].status for j in path.context.order[::-1])
+    from_boldest = (path[j].status for j in path.facts.order[::-1])
     decisive = next((s for s in from_boldest if s is Status.INFEASIBLE or s in _TROUBLES), None)
     local = _as_far_as_known(result)
-    if path.context.infeasible_by_itself:
+    if path.facts.infeasible_by_itself:
         return InfeasibleModelError, (
             f"The model is infeasible even without its declared constraints{local}. Check its "
             "ordinary constraints, bounds and fixed variables."
@@ -60,7 +60,7 @@ def explain_failure(result: Result) -> tuple[type[SolpathError], str]:
             "variables, or add the constraints that limit them."
         )
     if Status.INFEASIBLE in statuses and decisive not in _TROUBLES:
-        names = ", ".join(f"'{name}'" for name in _declared_names(path.context)[:5])
+        names = ", ".join(f"'{name}'" for name in _declared_names(path)[:5])
         return InfeasiblePathError, (
             f"The reformulation '{path.method}' is infeasible at every s that was solved{local}, "
             f"so the declared constraints ({names}) ask too much. Relax their limits or "
@@ -78,8 +78,8 @@ def _as_far_as_known(result: Result) -> str:
     return " (as far as a local solver can tell)" if is_local else ""
 
 
-def _declared_names(context: Context) -> list[str]:
-    return [*(evaluator.name for evaluator in context.evaluators), *context.certain]
+def _declared_names(path: Path) -> list[str]:
+    return [*(evaluator.name for evaluator in path.evaluators), *path.facts.certain]
 
 
 def _why_none_passed(result: Result, safer_is_infeasible: bool) -> str:
@@ -111,7 +111,7 @@ def _why_none_passed(result: Result, safer_is_infeasible: bool) -> str:
         is_within = (line.estimate <= line.limit) == (line.sense == "<=")
         hint = "It may well be feasible, but the rows are too few to show it."
         return (text + hint * is_within).replace("held-out rows", "rows").rstrip()
-    order = result.path.context.order
+    order = result.path.facts.order
     safer = [result.path[j] for j in order[: order.index(first)]] if first in order else []
     if troubled := [candidate for candidate in safer if candidate.status in _TROUBLES]:
         return text + (
@@ -137,15 +137,15 @@ def _why_none_passed(result: Result, safer_is_infeasible: bool) -> str:
 def notes_on(result: Result) -> Iterator[tuple[str, bool]]:
     """Each note, and whether it is also a warning."""
     path, passed = result.path, result.statistics.passed
-    yield from ((doubt, True) for doubt in path.context.account.doubts)
-    yield from ((note, False) for note in path.context.notes)
-    if path.context.stopped and result.constraints:
+    yield from ((doubt, True) for doubt in path.facts.account.doubts)
+    yield from ((note, False) for note in path.facts.notes)
+    if path.facts.stopped and result.constraints:
         solved = sum(candidate.status in _SOLVED for candidate in path)
         outlook = (
             "A better solution may exist." if passed else "More time may find one that passes."
         )
         yield (
-            f"Stopped early, {path.context.stopped}, with {solved} values of s solved. {outlook}",
+            f"Stopped early, {path.facts.stopped}, with {solved} values of s solved. {outlook}",
             True,
         )
     is_solved = result.candidate is not None and path.method != PRESENT_VALUES
@@ -184,11 +184,11 @@ def notes_on(result: Result) -> Iterator[tuple[str, bool]]:
 
 
 def _ends_too_safe(result: Result) -> bool:
-    path, order = result.path, result.path.context.order
+    path, order = result.path, result.path.facts.order
     passed = set(result.statistics.passed)
     if len(order) < 2 or order[-2] not in passed or order[-1] not in passed:
         return False
-    last, before = path[order[-1]].objective, path[order[-2]].objective
-    objectives = [path[j].objective for j in passed]
+    before, last = path.objectives(order[-2:])
+    objectives = path.objectives(passed)
     improving = abs(last - before) > 1e-6 * max(map(abs, objectives))
     return improving and passed == set(result.statistics.tested)

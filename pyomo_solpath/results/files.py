@@ -12,7 +12,7 @@ import pathlib
 import platform
 import shutil
 import uuid
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -20,12 +20,16 @@ from pyomo_solpath._util.checks import other_rows
 from pyomo_solpath.errors import CertificateError
 from pyomo_solpath.reformulations.framework.parameter import Extension
 
+if TYPE_CHECKING:
+    from pyomo_solpath.path.path import Path
+    from pyomo_solpath.results.result import Result
+
 FORMAT_KEY, FORMAT = "solpath_certificate", 3
 SERIES = ("estimates", "test_bounds", "limits")
 _PACKAGES = ("pyomo-solpath", "pyomo", "numpy", "scipy", "highspy", "clarabel")
 
 
-def write(file: Any, result: Any) -> None:
+def write(file: Any, result: Result) -> None:
     content = {
         FORMAT_KEY: FORMAT,
         "versions": result.versions or _versions(),
@@ -34,9 +38,13 @@ def write(file: Any, result: Any) -> None:
         **_verdict(result),
     }
     text = _laid_out({**content, "checksum": checksum(content)}) + "\n"
-    target = pathlib.Path(os.path.realpath(as_path(file)))
+    given = as_path(file)
+    target = pathlib.Path(os.path.realpath(given))
     draft = target.with_name(f".solpath-{uuid.uuid4().hex}.tmp")
     try:
+        if os.path.exists(given) and not os.path.isfile(given):  # A pipe or a device must stay.
+            pathlib.Path(given).write_text(text, encoding="ascii")
+            return
         with draft.open("x", encoding="ascii", newline="\n") as stream:
             stream.write(text)
             stream.flush()
@@ -75,8 +83,8 @@ def _versions() -> dict[str, str]:
     return found
 
 
-def _fingerprint(result: Any) -> dict[str, str] | None:
-    fingerprint = result.path.context.fingerprint
+def _fingerprint(result: Result) -> dict[str, str] | None:
+    fingerprint = result.path.fingerprint
     return None if fingerprint is None else fingerprint._asdict()
 
 
@@ -89,7 +97,7 @@ def _number(number: Any) -> Any:
     return float(number) + 0.0 if math.isfinite(number) else str(float(number))
 
 
-def _verdict(result: Any) -> dict[str, Any]:
+def _verdict(result: Result) -> dict[str, Any]:
     path, chosen = result.path, result.candidate
     values = {} if chosen is None else chosen.by_name()
     everything = len(path.training_rows) + len(result.holdout_rows)
@@ -122,32 +130,32 @@ def _verdict(result: Any) -> dict[str, Any]:
     }
 
 
-def _path(path: Any) -> dict[str, Any]:
-    context, candidates = path.context, []
+def _path(path: Path) -> dict[str, Any]:
+    facts, candidates = path.facts, []
     for candidate in path:
         extras = {"extended": isinstance(candidate.s, Extension), "message": candidate.message}
-        facts = {
+        own = {
             "s": candidate.s,
             "status": str(candidate.status),
             "objective": _number(candidate.objective),
         }
-        candidates.append(facts | {key: extra for key, extra in extras.items() if extra})
-    at_mean = context.at_mean
+        candidates.append(own | {key: extra for key, extra in extras.items() if extra})
+    at_mean = facts.at_mean
     return {
         "method": path.method,
         "solver": path.solver,
         "problem_class": path.problem_class,
-        "maximises": bool(context.maximises),
-        "objective_is_estimated": context.objective_is_estimated,
+        "maximises": bool(facts.maximises),
+        "objective_is_estimated": facts.objective_is_estimated,
         "at_mean": at_mean and {"status": str(at_mean[0]), "objective": _number(at_mean[1])},
-        "stopped": context.stopped,
-        "uncertain": context.account.summary,
-        "order": context.order,
+        "stopped": facts.stopped,
+        "uncertain": facts.account.summary,
+        "order": list(facts.order),
         "candidates": candidates,
     }
 
 
-def _statistics(result: Any) -> dict[str, Any]:
+def _statistics(result: Result) -> dict[str, Any]:
     statistics = result.statistics
     examined = np.zeros(len(result.path), dtype=bool)
     for table in statistics.table.values():

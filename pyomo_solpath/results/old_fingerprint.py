@@ -13,8 +13,8 @@ from typing import Any
 import numpy as np
 
 from pyomo_solpath.modeling.events import Event
-from pyomo_solpath.modeling.second_stage import SecondStage
 from pyomo_solpath.path.fingerprint import digest, entry_names
+from pyomo_solpath.recourse.second_stage import SecondStage
 from pyomo_solpath.reformulations.framework.training import Training
 from pyomo_solpath.sampling.evaluation import Inequality
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -11,14 +11,17 @@ from pyomo_solpath.errors import SolpathError
 from pyomo_solpath.results.margins import tightest_first
 from pyomo_solpath.results.report import format_point
 
+if TYPE_CHECKING:
+    from pyomo_solpath.results.result import ConstraintResult, Result
+
 _MOST_PANELS = 4
 """More would not fit on a page."""
 BLUE, ORANGE, RED, GREEN, GREY = "#1f5fa8", "#d9822b", "#b3261e", "#1b7f4b", "#8a8a8a"
 
 
-def plot_result(result: Any, zoom: bool) -> Any:
+def plot_result(result: Result, zoom: bool) -> Any:
     path, statistics = result.path, result.statistics
-    shown = [j for j in path.context.order if path[j].objective is not None]
+    shown = [j for j in path.facts.order if path[j].objective is not None]
     if not shown:
         raise SolpathError(f"There is nothing to plot: no s has a solution. {result.reason}")
     lines = tightest_first(result)[:_MOST_PANELS]
@@ -64,7 +67,7 @@ def plot_result(result: Any, zoom: bool) -> Any:
     return figure
 
 
-def _near_the_limit(shown: list[int], result: Any, line: Any) -> list[int]:
+def _near_the_limit(shown: list[int], result: Result, line: ConstraintResult) -> list[int]:
     """Drop the candidates at either end whose estimate is many margins from the limit."""
     estimate, _, limit = result.statistics.table[line.name][:, shown]
     reach = 5 * abs(line.test_bound - line.estimate)

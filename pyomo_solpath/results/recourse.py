@@ -3,12 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from pyomo_solpath.errors import SolpathError
 from pyomo_solpath.sampling.table import SampleTable, read_new_rows
+
+if TYPE_CHECKING:
+    from pyomo_solpath.results.result import Result
 
 
 class RecourseValues(Mapping[Any, np.ndarray]):
@@ -27,21 +30,21 @@ class RecourseValues(Mapping[Any, np.ndarray]):
         return len(self._by_name)
 
 
-def recourse_of(result: Any, data: Any) -> RecourseValues:
-    context = result.path.context
-    if result.candidate is None:
+def recourse_of(result: Result, data: Any) -> RecourseValues:
+    policies, proof = result.path.policies, result.path.proof
+    if result.candidate is None or result.candidate.solution is None:
         raise SolpathError(f"There is no solution, and so no recourse. {result.reason}")
-    if not context.policies:
-        from_file = " If it came from a file, call result.load(model) first." * (
-            context.table is None
-        )
-        raise SolpathError(f"This result has no Recourse.{from_file}")
-    table = context.table
-    if data is not None or table is None:
-        given = read_new_rows(data, context.layouts, list(context.layouts))
-        table = SampleTable(list(context.layouts), [given[name] for name in context.layouts])
+    if policies is None:
+        from_file = " If it came from a file, call result.load(model) first."
+        raise SolpathError(f"This result has no Recourse.{from_file if proof is None else ''}")
+    if data is None and proof is not None:
+        table = proof.table
+    else:
+        names = list(policies.layouts)
+        given = read_new_rows(data, policies.layouts, names)
+        table = SampleTable(names, [given[name] for name in names])
     rows = table.take(slice(None), np.arange(table.n_columns))
     found: dict[str, np.ndarray] = {}
-    for policy in context.policies:
+    for policy in policies.each:
         found.update(zip(policy.names, policy.values(result.candidate.solution, rows).T))
     return RecourseValues(found)

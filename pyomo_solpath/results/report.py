@@ -5,15 +5,18 @@ from __future__ import annotations
 import math
 import textwrap
 from collections.abc import Iterator, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from pyomo_solpath.path.candidates import PRESENT_VALUES
+from pyomo_solpath.path.path import PRESENT_VALUES
 from pyomo_solpath.reformulations.framework.parameter import Extension
 from pyomo_solpath.results.margins import binding, objective_with_margins
 from pyomo_solpath.sampling.design import GROUPS, INDEPENDENT, SERIAL, WEIGHTS
 from pyomo_solpath.solvers.outcome import Status
+
+if TYPE_CHECKING:
+    from pyomo_solpath.results.result import Result
 
 _WIDTH = 96
 """Fits a notebook cell and a wide terminal."""
@@ -52,7 +55,7 @@ def table(rows: Sequence[Sequence[str]]) -> list[str]:
     ]
 
 
-def report(result: Any) -> str:
+def report(result: Result) -> str:
     lines = [textwrap.fill(_verdict(result), _WIDTH), ""]
     for label, text in _facts(result):
         first = f"  {label:<16}"
@@ -64,7 +67,7 @@ def report(result: Any) -> str:
     return "\n".join(lines)
 
 
-def _verdict(result: Any) -> str:
+def _verdict(result: Result) -> str:
     if result.certified and result.dependence == WEIGHTS:
         return (
             "Certified: this solution meets its declared constraints, if the weighted rows are the "
@@ -86,14 +89,14 @@ def _verdict(result: Any) -> str:
     return f"NOT certified. {result.reason}"
 
 
-def _facts(result: Any) -> Iterator[tuple[str, str]]:
-    path, context = result.path, result.path.context
+def _facts(result: Result) -> Iterator[tuple[str, str]]:
+    path, facts = result.path, result.path.facts
     method = result.method
-    if context.account.summary:
-        yield "uncertain", context.account.summary
+    if facts.account.summary:
+        yield "uncertain", facts.account.summary
     if result.candidate is not None:
-        kind = "maximised" if context.maximises else "minimised"
-        if context.objective_is_estimated:
+        kind = "maximised" if facts.maximises else "minimised"
+        if facts.objective_is_estimated:
             every = result.dependence == WEIGHTS or method == PRESENT_VALUES
             kind += f", averaged over the {'' if every else 'training '}rows"
         yield "objective", f"{result.objective:.6g} ({kind})"
@@ -122,7 +125,7 @@ def _facts(result: Any) -> Iterator[tuple[str, str]]:
     yield from _rows(result)
 
 
-def _rows(result: Any) -> Iterator[tuple[str, str]]:
+def _rows(result: Result) -> Iterator[tuple[str, str]]:
     tested, validator = len(result.holdout_rows), f"validator '{result.validator}'"
     if result.dependence == WEIGHTS:
         yield "rows", f"{tested} weighted scenarios"
@@ -143,11 +146,11 @@ def _rows(result: Any) -> Iterator[tuple[str, str]]:
         yield "dependence", f"serial{cause}: {worth}"
 
 
-def _cost_of_safety(result: Any) -> Iterator[tuple[str, str]]:
-    context = result.path.context
-    if context.at_mean is None:
+def _cost_of_safety(result: Result) -> Iterator[tuple[str, str]]:
+    facts = result.path.facts
+    if facts.at_mean is None:
         return
-    status, objective = context.at_mean
+    status, objective = facts.at_mean
     model = "the model at the mean of the data"
     if objective is None:
         outcome = (
@@ -155,7 +158,8 @@ def _cost_of_safety(result: Any) -> Iterator[tuple[str, str]]:
         )
         yield "cost of safety", f"unknown: {model} {outcome}"
         return
-    cost = context.cost(result.objective) - context.cost(objective)
+    assert result.objective is not None
+    cost = facts.cost(result.objective) - facts.cost(objective)
     if cost <= _SAME * abs(objective):
         yield "cost of safety", f"none: {model} reaches {objective:.6g}"
         return
@@ -166,11 +170,12 @@ def _cost_of_safety(result: Any) -> Iterator[tuple[str, str]]:
     )
 
 
-def _gain_from_rows(result: Any) -> Iterator[tuple[str, str]]:
+def _gain_from_rows(result: Result) -> Iterator[tuple[str, str]]:
     # A margin shrinks with the square root of the number of rows.
     fourfold, unlimited = (objective_with_margins(result, share) for share in (0.5, 0.0))
     if not result.certified or result.dependence == WEIGHTS or not (fourfold and unlimited):
         return
+    assert result.objective is not None
     gains = [abs(objective - result.objective) for objective, _ in (fourfold, unlimited)]
     if gains[1] <= _SAME * abs(result.objective):
         yield "more rows", "would gain nothing on this path"
@@ -182,7 +187,7 @@ def _gain_from_rows(result: Any) -> Iterator[tuple[str, str]]:
     yield "more rows", f"four times as many would gain {first}, and unlimited rows {second}"
 
 
-def _constraints(result: Any) -> list[str]:
+def _constraints(result: Result) -> list[str]:
     tight = binding(result)
     has_prices = any(line.price for line in tight)
     rows: list[tuple[str, ...]] = [

@@ -11,9 +11,10 @@ import numpy as np
 
 from pyomo_solpath._util import checks
 from pyomo_solpath._util.lazy import pandas
-from pyomo_solpath._util.old_pickles import renamed
+from pyomo_solpath._util.stored import Stored, renamed
 from pyomo_solpath.errors import SolpathError
-from pyomo_solpath.path.candidates import Candidate, Path
+from pyomo_solpath.path.candidates import Candidate
+from pyomo_solpath.path.path import Path
 from pyomo_solpath.results import files
 from pyomo_solpath.results.loading import load_into
 from pyomo_solpath.results.margins import binding, summaries
@@ -28,7 +29,7 @@ _LONGEST_OPTION = 50
 
 
 @dataclass(frozen=True)
-class ConstraintResult:
+class ConstraintResult(Stored):
     """How one declared constraint fared on the held-out rows.
 
     The numbers are risks (probabilities of violation) for a chance constraint, and means of the
@@ -60,7 +61,7 @@ class ConstraintResult:
 
 
 @dataclass(frozen=True, eq=False)
-class CandidateStatistics:
+class CandidateStatistics(Stored):
     """What the validator saw of every candidate, by position in the path."""
 
     table: dict[str, np.ndarray]
@@ -70,7 +71,7 @@ class CandidateStatistics:
 
 
 @dataclass(eq=False, repr=False)
-class Result:
+class Result(Stored):
     """A verdict on a path. It prints as a short report, and pickles without the model.
 
     Attributes:
@@ -117,9 +118,9 @@ class Result:
     finding: str = ""
     doubts: list[str] = field(default_factory=list)
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        state = renamed(state, _readings="statistics", _error="error_type")
-        vars(self).update({"options": {}, "versions": {}, "doubts": [], **state})
+    def upgraded(self, attributes: dict[str, Any], version: int) -> dict[str, Any]:
+        attributes = renamed(attributes, _readings="statistics", _error="error_type")
+        return {"options": {}, "versions": {}, "doubts": [], **attributes}
 
     @property
     def s(self) -> Any:
@@ -139,7 +140,7 @@ class Result:
     @property
     def stopped_early(self) -> bool:
         """Whether ``time_limit`` or Ctrl-C cut the solving short. A certificate still holds."""
-        return bool(self.path.context.stopped)
+        return bool(self.path.facts.stopped)
 
     def value(self, var: Any) -> Any:
         """``candidate.value(var)``, or None if no candidate was chosen."""

@@ -9,13 +9,15 @@ from typing import Any
 
 import numpy as np
 
+from pyomo_solpath._util.stored import Stored
+
 
 class Unreadable(Exception):
     """Carries the cause and the remedy. The caller knows which component they concern."""
 
 
 @dataclass(frozen=True)
-class Layout:
+class Layout(Stored):
     """What the samples must be matched to."""
 
     keys: list[Any]
@@ -36,6 +38,15 @@ class LabelledColumns:
     row_labels: Any = None
 
 
+def hides_its_rows(data: Any) -> bool:
+    """Whether it takes the index sets to tell which of its axes holds the samples."""
+    if isinstance(data, Mapping):
+        return any(map(hides_its_rows, data.values()))
+    if _is_pandas(data):
+        return bool(data.ndim == 1 and data.index.nlevels > 1)
+    return bool(_is_xarray(data) and data.ndim > 1)
+
+
 def row_labels_of(data: Any) -> Any:
     """The pandas Index along axis 0, if there is one."""
     if _is_xarray(data):
@@ -43,14 +54,17 @@ def row_labels_of(data: Any) -> Any:
     return data.index if _is_pandas(data) else None
 
 
-def take_rows(data: Any, rows: np.ndarray) -> Any:
-    """Some rows, perhaps repeated, that keep the labels of the columns and lose their own."""
+def take_rows(data: Any, rows: np.ndarray, n_rows: int) -> Any:
+    """Some of its ``n_rows``, perhaps repeated. They keep the columns' labels, not their own."""
     if isinstance(data, Mapping):
-        return {key: take_rows(part, rows) for key, part in data.items()}
+        return {key: take_rows(part, rows, n_rows) for key, part in data.items()}
+    if _is_pandas(data) and len(data) != n_rows:
+        return _take_from_long_form(data, rows, n_rows)
     if _is_pandas(data):
         return data.iloc[rows].reset_index(drop=True)
     if _is_xarray(data):
-        return data[rows].drop_vars(data.dims[0], errors="ignore")
+        dim = data.dims[data.shape.index(n_rows)]
+        return data.isel({dim: rows}).drop_vars(dim, errors="ignore")
     if hasattr(data, "column_names"):
         return data.take(rows)
     if isinstance(data, Sequence) and _has_records(data):
@@ -58,6 +72,20 @@ def take_rows(data: Any, rows: np.ndarray) -> Any:
     return (data if hasattr(data, "to_frame") or hasattr(data, "columns") else np.asarray(data))[
         rows
     ]
+
+
+def _take_from_long_form(series: Any, rows: np.ndarray, n_rows: int) -> Any:
+    index, levels = series.index, range(series.index.nlevels)
+    subsets = (axes for count in levels[1:] for axes in itertools.combinations(levels, count))
+    for key_axes in sorted(subsets, reverse=True):
+        row_of, row_labels = index.droplevel(list(key_axes)).factorize()
+        if len(row_labels) == n_rows:
+            members = np.split(np.argsort(row_of, kind="stable"), np.cumsum(np.bincount(row_of)))
+            taken = series.iloc[np.concatenate([members[row] for row in rows])]
+            numbers = np.repeat(np.arange(len(rows)), [len(members[row]) for row in rows])
+            keys = [taken.index.get_level_values(axis) for axis in key_axes]
+            return taken.set_axis(type(index).from_arrays([numbers, *keys]))
+    raise Unreadable(f"no levels of the data's index tell its {n_rows} rows apart.")
 
 
 def labelled_columns(data: Any, layout: Layout) -> LabelledColumns | None:

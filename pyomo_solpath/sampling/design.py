@@ -2,38 +2,57 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
 from pyomo_solpath._util import checks
+from pyomo_solpath._util.stored import Stored
 from pyomo_solpath.errors import DataError, OptionError
 from pyomo_solpath.sampling import serial
 from pyomo_solpath.sampling.containers import row_labels_of
 from pyomo_solpath.sampling.labels import matching_order
+from pyomo_solpath.sampling.quantiles import allowed_in_groups, allowed_violations
+from pyomo_solpath.sampling.split import random_order
 from pyomo_solpath.sampling.table import SampleTable
 
 AUTO, INDEPENDENT, SERIAL, GROUPS, WEIGHTS = "auto", "independent", "serial", "groups", "weights"
 _FALSE_ALARM, _SHARE_OF_BETA = 1e-3, 0.02
 """How often independent rows are taken for a series, at most; and as a share of the error rate."""
 _SUM_TOLERANCE = 1e-6
+_GAP_IN_WORTHS, _WIDEST_GAP = 3, 0.05
+"""After three times the rows that are worth one, little of the past is left. At most this share."""
 _SLIGHT_DRIFT, STRONG_DRIFT = 0.02, 0.25
 """Shares of a column's variance: from which a drift is pointed out, and from which it dominates."""
 
 
 @dataclass(frozen=True, eq=False)
-class Design:
-    """``per_row`` holds each row's group number or weight, and ``worth`` the rows of a series that
-    are as good as one independent row. ``finding`` and ``doubt`` are sentences for the report.
+class Design(Stored):
+    """Independent rows, and the interface of the other ways in which rows come about.
+
+    A *unit* is what is independent of the rest: here a row, and elsewhere a group. ``finding`` and
+    ``doubt`` are sentences for the report.
     """
 
-    kind: str = INDEPENDENT
+    kind: ClassVar[str] = INDEPENDENT
+    is_sampled: ClassVar[bool] = True
+    """Whether the rows are draws, so that what is computed from them is only an estimate."""
+
     per_row: np.ndarray = field(default_factory=lambda: np.empty(0))
+    """Each row's group number or weight, where it has one."""
     worth: float = 1.0
+    """How many rows of a series are as good as one independent row."""
     finding: str = ""
     doubt: str = ""
     drift: float = 0.0
+
+    def upgraded(self, attributes: dict[str, Any], version: int) -> dict[str, Any]:
+        attributes = dict(attributes)
+        if "kind" in attributes:
+            attributes["__class__"] = _BY_KIND[attributes.pop("kind")]
+        return attributes
 
     @staticmethod
     def stated(dependence: Any, groups: Any, weights: Any, table: SampleTable) -> Design:
@@ -44,20 +63,46 @@ class Design:
         if weights is not None and table.drawn:
             raise OptionError("weights go with rows of data, and not with a sampler. Drop them.")
         if weights is not None:
-            return Design(WEIGHTS, _weights(_per_row(weights, "weights", table)))
+            return Weights(_weights(_per_row(weights, "weights", table)))
         if groups is not None:
-            return Design(GROUPS, _numbered(_per_row(groups, "groups", table)))
-        return Design(dependence)
+            return Groups(_numbered(_per_row(groups, "groups", table)))
+        return _BY_KIND[dependence]()
 
     def possible_rows(self, n_rows: int) -> np.ndarray:
-        return np.flatnonzero(self.per_row) if self.kind == WEIGHTS else np.arange(n_rows)
+        return np.arange(n_rows)
+
+    def of_rows(self, rows: np.ndarray) -> Design:
+        """The design of some of the rows, in this order."""
+        return self
+
+    def weights(self, n_rows: int) -> np.ndarray:
+        """With a mean of one."""
+        return np.ones(n_rows)
+
+    def units(self, n_rows: int) -> int:
+        return n_rows
+
+    def unit_of_each(self, n_rows: int) -> np.ndarray:
+        """For each row, the number of its unit, or of a stretch that is worth one."""
+        return (np.arange(n_rows) / self.worth).astype(int)
+
+    def split(
+        self, table: SampleTable, columns: np.ndarray, seed: int, n_tested: int
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The rows that may be fitted on, and those of ``n_tested`` units that are kept apart."""
+        fitted = random_order(table, columns, seed)[n_tested:]
+        return fitted, checks.other_rows(fitted, table.n_rows)
+
+    def allowed_above(
+        self, values: np.ndarray, risk: float, betas: np.ndarray, least_risk: float
+    ) -> np.ndarray:
+        """For each error rate, how many of the largest values may be violations that still pass."""
+        return allowed_violations(len(values), risk, betas)
 
     def settled(
         self, table: SampleTable, rows: np.ndarray, columns: np.ndarray, beta: float
     ) -> Design:
         """With ``"auto"`` decided, and a series measured, on these rows in this order."""
-        if self.kind in (GROUPS, WEIGHTS):
-            return self
         if len(rows) < 2 or not len(columns):
             return Design()
 
@@ -90,22 +135,100 @@ class Design:
             "covers that."
         )
         doubt = doubt if share >= _SLIGHT_DRIFT else ""
-        return Design(SERIAL, self.per_row, serial.rows_for_one(data), finding, doubt, share)
+        return Series(self.per_row, serial.rows_for_one(data), finding, doubt, share)
+
+
+class Undecided(Design):
+    """Independent rows or a series, whichever they turn out to look like."""
+
+    kind = AUTO
+
+
+class Series(Design):
+    kind = SERIAL
+
+    def split(
+        self, table: SampleTable, columns: np.ndarray, seed: int, n_tested: int
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The latest rows are tested, after a gap in which the earlier ones are forgotten."""
+        n, n_before = table.n_rows, table.n_rows - n_tested
+        gap = min(math.ceil(_GAP_IN_WORTHS * self.worth), int(_WIDEST_GAP * n), n_before // 2)
+        return np.arange(n_before - gap), np.arange(n_before, n)
+
+    def allowed_above(
+        self, values: np.ndarray, risk: float, betas: np.ndarray, least_risk: float
+    ) -> np.ndarray:
+        ratio = serial.tail_ratio(values[:, None], risk)[0] or self.worth
+        worths = np.maximum(ratio * np.array(list(map(serial.widening, betas))), 1)
+        return allowed_violations(len(values), risk, betas, worths)
+
+
+class Groups(Design):
+    kind = GROUPS
+
+    def settled(
+        self, table: SampleTable, rows: np.ndarray, columns: np.ndarray, beta: float
+    ) -> Design:
+        return self
 
     def of_rows(self, rows: np.ndarray) -> Design:
-        if not len(self.per_row):
-            return self
-        own = self.per_row[rows]
-        own = np.unique(own, return_inverse=True)[1] if self.kind == GROUPS else own / own.sum()
-        return replace(self, per_row=own)
-
-    def unit_of_each(self, n_rows: int) -> np.ndarray:
-        """For each row, the number of its group, or of a stretch that is worth one row."""
-        return self.per_row if self.kind == GROUPS else (np.arange(n_rows) / self.worth).astype(int)
+        return replace(self, per_row=np.unique(self.per_row[rows], return_inverse=True)[1])
 
     def units(self, n_rows: int) -> int:
-        """The number of groups, or else of rows."""
-        return int(self.per_row.max(initial=-1)) + 1 if self.kind == GROUPS else n_rows
+        return int(self.per_row.max(initial=-1)) + 1
+
+    def unit_of_each(self, n_rows: int) -> np.ndarray:
+        return self.per_row
+
+    def split(
+        self, table: SampleTable, columns: np.ndarray, seed: int, n_tested: int
+    ) -> tuple[np.ndarray, np.ndarray]:
+        order = random_order(table, columns, seed)
+        # In a permutation of the rows, large groups would tend to come first.
+        groups = order[order < self.units(table.n_rows)][n_tested:]
+        fitted = order[np.isin(self.per_row[order], groups)]
+        return fitted, checks.other_rows(fitted, table.n_rows)
+
+    def allowed_above(
+        self, values: np.ndarray, risk: float, betas: np.ndarray, least_risk: float
+    ) -> np.ndarray:
+        from_largest = self.per_row[np.argsort(-values, kind="stable")]
+        return allowed_in_groups(from_largest, risk, betas, least_risk)
+
+
+class Weights(Design):
+    """The rows are the whole distribution, so every row is both fitted on and tested."""
+
+    kind = WEIGHTS
+    is_sampled = False
+
+    def settled(
+        self, table: SampleTable, rows: np.ndarray, columns: np.ndarray, beta: float
+    ) -> Design:
+        return self
+
+    def possible_rows(self, n_rows: int) -> np.ndarray:
+        return np.flatnonzero(self.per_row)
+
+    def of_rows(self, rows: np.ndarray) -> Design:
+        return replace(self, per_row=self.per_row[rows] / self.per_row[rows].sum())
+
+    def weights(self, n_rows: int) -> np.ndarray:
+        return n_rows * self.per_row
+
+    def split(
+        self, table: SampleTable, columns: np.ndarray, seed: int, n_tested: int
+    ) -> tuple[np.ndarray, np.ndarray]:
+        return self.possible_rows(table.n_rows), self.possible_rows(table.n_rows)
+
+    def allowed_above(
+        self, values: np.ndarray, risk: float, betas: np.ndarray, least_risk: float
+    ) -> np.ndarray:
+        shares = np.cumsum(self.per_row[np.argsort(-values, kind="stable")])
+        return np.full(len(betas), (shares <= risk + 1e-12).sum())
+
+
+_BY_KIND = {each.kind: each for each in (Design, Undecided, Series, Groups, Weights)}
 
 
 def check_arguments(dependence: Any, groups: Any, weights: Any) -> None:

@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_solpath._util.old_pickles import renamed
+from pyomo_solpath._util.stored import Stored, renamed
 
 ROUND_OFF = 1e-15
 """The error of one term in a floating-point formula, as a share of it: a few last bits."""
@@ -40,7 +40,7 @@ def _stack(items: Any, shape: tuple[int, ...]) -> np.ndarray:
 
 
 @dataclass(eq=False)
-class Inequality:
+class Inequality(Stored):
     """g ≤ 0. ``formula`` gives a(x) and then b(x) if g is affine in the samples, and else g."""
 
     formula: Any
@@ -48,8 +48,8 @@ class Inequality:
     columns: np.ndarray | slice
     """Those that it reads, among the event's."""
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(renamed(state, tape="formula"))
+    def upgraded(self, attributes: dict[str, Any], version: int) -> dict[str, Any]:
+        return renamed(attributes, tape="formula")
 
     def at(self, x: np.ndarray) -> AffineAt | _TapeAt:
         """For the candidates in the columns of ``x``."""
@@ -116,7 +116,7 @@ class _TapeAt:
 
 
 @dataclass(eq=False)
-class Evaluator:
+class Evaluator(Stored):
     """A frozen copy of an event, with the Params as they were. It pickles without the model."""
 
     name: str
@@ -139,9 +139,9 @@ class Evaluator:
     """For a CVaR, the place of its threshold among its variables. An old pickle has none, and
     holds in ``bounds`` the range of the whole formula."""
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
+    def upgraded(self, attributes: dict[str, Any], version: int) -> dict[str, Any]:
         old = {"_rows": "inequalities", "_limit": "limit", "_typical": "typical"}
-        vars(self).update(renamed(state, room="limit_position", **old))
+        return renamed(attributes, room="limit_position", **old)
 
     @property
     def is_affine(self) -> bool:

@@ -7,8 +7,6 @@ from typing import Any
 import numpy as np
 
 from pyomo_solpath._util.lazy import special
-from pyomo_solpath.sampling import serial
-from pyomo_solpath.sampling.design import GROUPS, SERIAL, WEIGHTS, Design
 
 MOST_AT_STAKE = 0.9
 """Below 1, so that one worst-case row cannot ruin the gambler of a betting test."""
@@ -33,25 +31,7 @@ def fixed_stake(groups: int, risk: float, beta: float) -> float:
     return min(float(np.sqrt(-4 * np.log(beta) / (groups * risk))), MOST_AT_STAKE)
 
 
-def passing_rows(
-    values: np.ndarray, risk: float, betas: np.ndarray, design: Design, least_risk: float
-) -> np.ndarray:
-    """For each error rate, the row with the least value that passes; failing any, the largest."""
-    order, n = np.argsort(-values, kind="stable"), len(values)
-    if design.kind == WEIGHTS:
-        counts = np.full(len(betas), (np.cumsum(design.per_row[order]) <= risk + 1e-12).sum())
-    elif design.kind == GROUPS:
-        counts = _allowed_in_groups(design.per_row[order], risk, betas, least_risk)
-    elif design.kind == SERIAL:
-        ratio = serial.tail_ratio(values[:, None], risk)[0] or design.worth
-        worths = np.maximum(ratio * np.array(list(map(serial.widening, betas))), 1)
-        counts = allowed_violations(n, risk, betas, worths)
-    else:
-        counts = allowed_violations(n, risk, betas)
-    return order[np.clip(counts, 0, n - 1)]
-
-
-def _allowed_in_groups(
+def allowed_in_groups(
     groups: np.ndarray, risk: float, betas: np.ndarray, least_risk: float
 ) -> np.ndarray:
     """Follows the gambler's wealth as one row after another becomes a violation."""

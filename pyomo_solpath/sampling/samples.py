@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from pyomo_solpath._util.stored import Stored
 from pyomo_solpath.errors import DataError
 from pyomo_solpath.sampling.containers import (
     LabelledColumns,
@@ -21,7 +22,7 @@ from pyomo_solpath.sampling.containers import (
 
 
 @dataclass(frozen=True, eq=False)
-class Samples:
+class Samples(Stored):
     """One row for each observation and one column for each index. Never changed in place."""
 
     values: np.ndarray

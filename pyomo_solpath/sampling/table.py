@@ -8,13 +8,14 @@ from typing import Any
 import numpy as np
 
 from pyomo_solpath._util import checks
+from pyomo_solpath._util.stored import Stored
 from pyomo_solpath.errors import DataError
 from pyomo_solpath.sampling.containers import Layout
 from pyomo_solpath.sampling.labels import mask_by_rows
 from pyomo_solpath.sampling.samples import Samples, read_samples
 
 
-class SampleTable:
+class SampleTable(Stored):
     """Numbers the uncertain entries in the order of their declaration."""
 
     drawn: Sequence[str] = ()

@@ -8,9 +8,9 @@ import pyomo.environ as pyo
 
 from pyomo_solpath._util import checks
 from pyomo_solpath.errors import OptionError, SolverError
+from pyomo_solpath.modeling.components.rows import Shape
+from pyomo_solpath.modeling.expressions.walk import variables_in
 from pyomo_solpath.modeling.model import single_objective
-from pyomo_solpath.modeling.rows import Shape
-from pyomo_solpath.modeling.walk import variables_in
 from pyomo_solpath.solvers.checking.checked import Checked
 from pyomo_solpath.solvers.compiled.compiler import compile_task
 from pyomo_solpath.solvers.compiled.conic import Clarabel
@@ -24,6 +24,7 @@ from pyomo_solpath.solvers.external.backend import PyomoBackend
 from pyomo_solpath.solvers.external.discovery import INSTALL_NLP, INSTALL_SCIP, NamedSolver
 from pyomo_solpath.solvers.external.rescaled import Rescaled, is_badly_scaled
 from pyomo_solpath.solvers.external.vendors import name_of, vendor_of
+from pyomo_solpath.solvers.options import Options
 from pyomo_solpath.solvers.outcome import ProblemClass, Task
 
 COMPILED = {Highs.name: Highs, Clarabel.name: Clarabel}
@@ -34,9 +35,9 @@ _CURVED_GAP = 10
 def open_backend(
     task: Task, solver: Any = None, solver_options: Any = None, gap: float | None = None
 ) -> Checked:
-    options = checks.options(solver_options, "solver_options")
-    if not checks.is_number(options.get("time_limit", 0)):
-        raise OptionError(f"Option 'time_limit' cannot be {options['time_limit']!r}. Give seconds.")
+    stated = checks.options(solver_options, "solver_options")
+    if not checks.is_number(stated.get("time_limit", 0)):
+        raise OptionError(f"Option 'time_limit' cannot be {stated['time_limit']!r}. Give seconds.")
     try:
         program = compile_task(task)
         kind = program.problem_class
@@ -49,8 +50,10 @@ def open_backend(
             f"Solver '{name}' cannot solve this {kind} problem. Leave solver=None to have one "
             "chosen, or pick a method that keeps the model linear, such as 'cvar' or 'scenario'."
         )
-    if gap is not None and kind.integer and (option := vendor_of(name).gap):
-        options = {option: gap * (_CURVED_GAP if kind.curved else 1), **options}
+    vendor = vendor_of(name)
+    options = Options(stated if isinstance(solver, str) else vendor.stated(solver, stated))
+    if gap is not None and kind.integer and vendor.gap:
+        options = options.preferring({vendor.gap: gap * (_CURVED_GAP if kind.curved else 1)})
     if isinstance(solver, str):
         assert program is not None
         backend = COMPILED[solver]

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
+from pyomo_solpath._util import stored
 from pyomo_solpath.solvers.checking.requirements import Objective, Requirements
 from pyomo_solpath.solvers.checking.ties import Ties
 
@@ -28,6 +29,12 @@ class Status(str, enum.Enum):
 
     def __str__(self) -> str:
         return self.value
+
+    def __reduce_ex__(self, protocol: Any) -> tuple[Any, ...]:
+        return stored.restore, ("Status", self.value)
+
+
+stored.register(Status)
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from pyomo_solpath._util import checks
+from pyomo_solpath._util.stored import Stored
 from pyomo_solpath.certify.plan import Plan
 from pyomo_solpath.errors import OptionError
 from pyomo_solpath.reformulations.framework.family import FAMILIES, Family
@@ -19,7 +20,7 @@ from pyomo_solpath.validators.base import VALIDATORS, Validator, make_validator,
 
 
 @dataclass(frozen=True, eq=False)
-class Procedure:
+class Procedure(Stored):
     """One way to call ``solve``, as a column of a study.
 
     The fields are the arguments of ``solve``, with two differences: ``mesh`` may be a function of

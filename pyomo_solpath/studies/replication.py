@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from pyomo_solpath._util import stopping
-from pyomo_solpath.certify.pipeline import Assessment, make_criterion, verdicts
+from pyomo_solpath.certify.pipeline import Assessment, assessed, certified, make_criterion, traced
 from pyomo_solpath.certify.plan import Plan
 from pyomo_solpath.certify.splitting import RowOptions, Split, split_rows
 from pyomo_solpath.errors import SeriesTooShort, SolpathWarning, SolverError, TooFewSamplesError
@@ -162,24 +162,23 @@ class _Run:
             return
         if callable(mesh):
             mesh = mesh(split.training.data(np.arange(split.training.n_columns)))
-        own_seconds = dict.fromkeys(assessments, 0.0)
-
-        @contextlib.contextmanager
-        def timed(name: str) -> Iterator[None]:
-            began = time.perf_counter()
-            with experiment.recording_failures(self.replication, [name], self.records):
-                yield
-            own_seconds[name] += time.perf_counter() - began
-
-        results = verdicts(plan_of(first, mesh), split, assessments, around=timed)
-        shared = time.perf_counter() - start - sum(own_seconds.values())
-        for name, result in results.items():
+        plan, paths = plan_of(first, mesh), None
+        if len(assessments) > 1:
+            paths = traced(plan, split, next(iter(assessments.values())).criterion.beta)
+        shared = time.perf_counter() - start
+        for name, assessment in assessments.items():
             with self._column(name):
+                start = time.perf_counter()
+                if paths is None:
+                    result = certified(plan, split, assessment)
+                else:
+                    result = assessed(paths, split.proof, assessment)
+                seconds = shared + time.perf_counter() - start
                 if result.error_type is SolverError:
                     raise SolverError(result.reason)
                 if result.candidate is not None:
                     result.candidate.load()
-                self._record(name, result, shared + own_seconds[name])
+                self._record(name, result, seconds)
 
 
 def _split(

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from pyomo_solpath._util.lazy import pandas, pyplot, special
+from pyomo_solpath._util.stored import Stored
 from pyomo_solpath.results.plot import BLUE, GREY, RED
 from pyomo_solpath.results.report import table
 from pyomo_solpath.validators.exact import binomial_bound
@@ -20,7 +21,7 @@ _TAIL = 0.025
 
 
 @dataclass(frozen=True)
-class Record:
+class Record(Stored):
     """One procedure in one replication. ``feasible`` and ``objective`` need a solution."""
 
     replication: int
@@ -35,7 +36,7 @@ class Record:
 
 
 @dataclass(frozen=True, repr=False)
-class StudyResult:
+class StudyResult(Stored):
     """The outcome of ``study``. It prints as a table.
 
     Attributes:

@@ -79,7 +79,7 @@ def study(
     check_arguments(dependence, groups, None)
     columns, seed = named(procedures), checks.seed(seed)
     draw, n_rows = (
-        sampler or Resampler(data, dependence, groups),
+        sampler or Resampler(data, dependence, groups, build),
         checks.whole_number(n_rows, "n_rows", 1),
     )
     if isinstance(draw, Resampler) and draw.is_series and n_rows > draw.size:

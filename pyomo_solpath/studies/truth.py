@@ -13,7 +13,7 @@ from pyomo_solpath.modeling.all_rows import samples_of
 from pyomo_solpath.modeling.events import Event
 from pyomo_solpath.reformulations.framework.training import Training
 from pyomo_solpath.reformulations.framework.transformation import read_untransformed
-from pyomo_solpath.sampling.containers import row_labels_of, take_rows
+from pyomo_solpath.sampling.containers import hides_its_rows, row_labels_of, take_rows
 from pyomo_solpath.sampling.design import SERIAL, Design
 from pyomo_solpath.sampling.samples import Samples
 from pyomo_solpath.sampling.table import SampleTable
@@ -30,17 +30,23 @@ class Grouped(NamedTuple):
 class Resampler:
     """Draws from an array, a frame or a dict of them: rows, whole groups, or a stretch of time."""
 
-    def __init__(self, data: Any, dependence: str = "auto", groups: Any = None) -> None:
+    def __init__(self, data: Any, dependence: str, groups: Any, build: Callable) -> None:
         self.data, self.is_series = data, dependence == SERIAL
         self.members: list[np.ndarray] = []
-        sizes = set(_sizes(data))
+        sizes, row_labels = set(_sizes(data)), row_labels_of(data)
+        if hides_its_rows(data):
+            # A model matches the axes to its index sets, and the one left over holds the rows.
+            params = read_untransformed(build(data)).params
+            read = [param.samples for param in params if param.sampler is None]
+            if read and _has_axis(data, len(read[0].values)):
+                sizes, row_labels = {len(read[0].values)}, read[0].row_labels
         if len(sizes) != 1 or 0 in sizes:
             raise DataError(
                 f"data must have the same, non-zero number of rows throughout, not {sorted(sizes)}."
             )
         self.size = sizes.pop()
         if groups is not None:
-            table = SampleTable(["data"], [Samples(np.empty((self.size, 1)), row_labels_of(data))])
+            table = SampleTable(["data"], [Samples(np.empty((self.size, 1)), row_labels)])
             labels = groups(data) if callable(groups) else groups
             numbers = Design.stated(dependence, labels, None, table).per_row
             self.members = np.split(
@@ -52,11 +58,20 @@ class Resampler:
             count = max(round(n_rows * len(self.members) / self.size), 1)
             drawn = [self.members[k] for k in rng.integers(len(self.members), size=count)]
             groups = np.repeat(np.arange(count), list(map(len, drawn)))
-            return Grouped(take_rows(self.data, np.concatenate(drawn)), groups)
+            return Grouped(take_rows(self.data, np.concatenate(drawn), self.size), groups)
         if self.is_series:
             # Going round makes every row equally likely, so that the data is the exact truth.
-            return take_rows(self.data, (rng.integers(self.size) + np.arange(n_rows)) % self.size)
-        return take_rows(self.data, rng.integers(self.size, size=n_rows))
+            rows = (rng.integers(self.size) + np.arange(n_rows)) % self.size
+        else:
+            rows = rng.integers(self.size, size=n_rows)
+        return take_rows(self.data, rows, self.size)
+
+
+def _has_axis(data: Any, length: int) -> bool:
+    """It has none if ``build`` drops rows, as a moving average does."""
+    if isinstance(data, Mapping):
+        return all(_has_axis(part, length) for part in data.values())
+    return len(data) % length == 0 if np.ndim(data) == 1 else length in np.shape(data)
 
 
 def _sizes(data: Any) -> list[int]:
@@ -78,15 +93,13 @@ class Population:
     def _everything(self) -> Training:
         problem = read_untransformed(self._build(self._data()))
         samples = samples_of(problem, seed=(0, 2), default=FRESH_ROWS)
-        return Training(problem, samples, np.arange(samples.n_rows))
+        return Training(problem, samples, np.arange(samples.n_rows), only_checks=True)
 
     def _values(self, model: Any, event: Event) -> np.ndarray:
         """The event's g on every row, less its round-off."""
         training = self._everything
-        if id(event) not in training.cache:
-            samples = training.table.take(slice(None), event.columns)
-            training.cache[id(event)] = training.evaluator(event), samples
-        evaluator, samples = training.cache[id(event)]
+        evaluator = training.evaluators[training.index_of[id(event)]]
+        samples = training.data(event.columns)
         x = _values_in(model, event.variables)[:, None]
         if evaluator.is_cvar:
             # The solution's own threshold would give only a bound on its CVaR.

@@ -26,7 +26,7 @@ _DIGITS = 12
 
 def adapted(validator: Validator, design: Design) -> Validator:
     """``design`` describes the rows that will be tested, in their order."""
-    if design.kind == WEIGHTS and not isinstance(validator, Auto | Exact):
+    if not design.is_sampled and not isinstance(validator, Auto | Exact):
         raise OptionError(
             f"With weights, risks are computed and validator '{validator.name}' has nothing to "
             "estimate. Leave validator='auto'."

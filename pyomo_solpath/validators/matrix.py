@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from pyomo_solpath._util import checks
+from pyomo_solpath._util.stored import Stored
 from pyomo_solpath.errors import DataError, OptionError, ThinTail
 from pyomo_solpath.sampling.containers import row_labels_of
 from pyomo_solpath.sampling.design import SERIAL, Design
@@ -23,7 +24,7 @@ _COLUMNS_READ = 4
 
 
 @dataclass(frozen=True, eq=False)
-class Selection:
+class Selection(Stored):
     """The outcome of ``validate_matrix``.
 
     Attributes:

@@ -17,7 +17,7 @@ from pyomo_solpath.validators.auto import Auto
 from pyomo_solpath.validators.base import ASYMPTOTIC, EXACT, FINITE_SAMPLE, NONE, Validator
 from pyomo_solpath.validators.designs import Adapted, OnGroups, Weighted, adapted
 from pyomo_solpath.validators.evidence import Claim, Evidence
-from pyomo_solpath.validators.exact import Exact, Monotone
+from pyomo_solpath.validators.exact import Exact
 from pyomo_solpath.validators.thin_tails import TAIL_ROWS, rounded_up
 
 _MOST_CELLS = 4_000_000
@@ -56,13 +56,6 @@ class Criterion:
     @property
     def is_default(self) -> bool:
         return type(self.validator) in (Auto, Exact)
-
-    def for_any_solution(self, quantiles: int) -> Criterion:
-        """Valid however a solution was found, if this many quantiles settle all claims; else 0."""
-        if not quantiles:
-            return self
-        least = min(claim.limit for claim in self.claims)
-        return replace(self, validator=Monotone(least), beta=self.beta / quantiles)
 
     def _guarantee_on_independent_rows(self, claim: Claim) -> str:
         validator = self.validator

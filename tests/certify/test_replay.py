@@ -10,16 +10,10 @@ import random_features
 from models import many_limits, printed, stock, transformed
 
 import pyomo_solpath as solpath
-from pyomo_solpath.modeling import (
-    declared,
-    freezing,
-    functions,
-    ordinary,
-    policies,
-    problem,
-    stack,
-    tape,
-)
+from pyomo_solpath.modeling import freezing, ordinary, problem, stack, stages
+from pyomo_solpath.modeling.components import declared
+from pyomo_solpath.modeling.expressions import functions, tape
+from pyomo_solpath.recourse import stages as solved_stages
 
 ROWS = np.random.default_rng(0).gamma(25, 2, (300, 2))
 
@@ -135,14 +129,14 @@ def forget_a_taken_constraint(monkeypatch):
 
 
 def forget_upper_bounds(monkeypatch):
-    monkeypatch.setattr(policies, "stated_bounds", lambda variable: (variable.lb, None))
+    monkeypatch.setattr(stages, "stated_bounds", lambda variable: (variable.lb, None))
 
 
 def forget_integers(monkeypatch):
     def relaxed(stage):
         return dataclasses.replace(stage, is_integer=np.zeros_like(stage.is_integer))
 
-    wrapped(policies.LinearStage, "frozen", relaxed)(monkeypatch)
+    wrapped(solved_stages, "_program", relaxed)(monkeypatch)
 
 
 def forget_a_replacement(monkeypatch):
@@ -183,7 +177,7 @@ FAULTS = {
     "a replacement is dropped": (joint, forget_a_replacement),
     "a stage has a flipped sign": (
         lambda: two_stages("optimal"),
-        wrapped(policies, "split_by", with_negative_slopes),
+        wrapped(stages, "split_by", with_negative_slopes),
     ),
     "a stage loses its integers": (lambda: two_stages("optimal", pyo.Integers), forget_integers),
     **{

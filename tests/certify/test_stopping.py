@@ -3,6 +3,7 @@
 import signal
 import types
 
+import highspy
 import numpy as np
 import pyomo.environ as pyo
 import pytest
@@ -10,9 +11,8 @@ from models import Scripted, knapsack, many_limits, point, printed, samples
 
 import pyomo_solpath as solpath
 from pyomo_solpath._util import stopping
-from pyomo_solpath.certify.holdout import HoldoutValidation
+from pyomo_solpath.certify.holdout import HoldoutTest
 from pyomo_solpath.solvers.checking.checked import Checked
-from pyomo_solpath.solvers.compiled import highs
 
 MESH = np.linspace(3, 1, 21)
 
@@ -97,7 +97,7 @@ def test_a_pyomo_solver_is_told_the_time_that_is_left(solves):
     assert limits == pytest.approx([8, 8, 7.5])
 
 
-@pytest.mark.parametrize("where, name", [(Checked, "unchecked"), (HoldoutValidation, "_examine")])
+@pytest.mark.parametrize("where, name", [(Checked, "unchecked"), (HoldoutTest, "_examine")])
 def test_ctrl_c_keeps_what_is_certified(where, name, monkeypatch):
     calls, original = [], getattr(where, name)
 
@@ -131,7 +131,7 @@ def test_ctrl_c_reaches_inside_a_branch_and_bound(monkeypatch):
     m.xi = solpath.UncertainParam(data=rng.normal(size=200))
     m.safe = solpath.ChanceConstraint(expr=m.xi <= 10 + m.x[0], probability=0.9)
     m.cost = pyo.Objective(expr=sum(m.miss.values()))
-    run = highs.run
+    run = highspy.Highs.run
 
     def interrupted_at_the_first_solution(solver):
         def once(_):
@@ -139,9 +139,9 @@ def test_ctrl_c_reaches_inside_a_branch_and_bound(monkeypatch):
                 signal.raise_signal(signal.SIGINT)
 
         solver.cbMipImprovingSolution.subscribe(once)
-        run(solver)
+        return run(solver)
 
-    monkeypatch.setattr(highs, "run", interrupted_at_the_first_solution)
+    monkeypatch.setattr(highspy.Highs, "run", interrupted_at_the_first_solution)
     handler = signal.signal(signal.SIGINT, signal.default_int_handler)
     try:
         result = solpath.solve(m, "box", mesh=[2, 1], solver_options={"time_limit": 60})

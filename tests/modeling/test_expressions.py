@@ -12,12 +12,12 @@ from models import objectives, stock, transformed
 from pyomo.core.expr.visitor import replace_expressions
 
 import pyomo_solpath as solpath
-from pyomo_solpath.modeling import piecewise
-from pyomo_solpath.modeling.affine import NotAffine, split
 from pyomo_solpath.modeling.all_rows import samples_of
+from pyomo_solpath.modeling.expressions import piecewise
+from pyomo_solpath.modeling.expressions.affine import NotAffine, split
+from pyomo_solpath.modeling.expressions.tape import Tape
+from pyomo_solpath.modeling.expressions.vector import Vector
 from pyomo_solpath.modeling.problem import read_model
-from pyomo_solpath.modeling.tape import Tape
-from pyomo_solpath.modeling.vector import Vector
 from pyomo_solpath.reformulations.framework.training import Training
 
 DATA = np.random.default_rng(0).uniform(-2, 2, (5, 3))

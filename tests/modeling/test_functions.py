@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from models import point
 from pyomo.core.expr.calculus.derivatives import differentiate
 
-from pyomo_solpath.modeling.functions import Functions
+from pyomo_solpath.modeling.expressions.functions import Functions
 
 model = pyo.ConcreteModel()
 model.x = pyo.Var(range(3), initialize=dict(enumerate([0.7, -1.3, 2.1])))

@@ -7,8 +7,8 @@ from models import many_limits, transformed
 from pyomo.core.expr import replace_expressions
 
 import pyomo_solpath as solpath
-from pyomo_solpath.modeling.bilinear import bilinear_terms
-from pyomo_solpath.modeling.uncertain import Columns
+from pyomo_solpath.modeling.components.uncertain import Columns
+from pyomo_solpath.modeling.expressions.bilinear import bilinear_terms
 from pyomo_solpath.validators.exact import binomial_bound
 
 

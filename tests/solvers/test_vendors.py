@@ -115,7 +115,7 @@ def test_an_ample_time_limit_reaches_each_solver_and_changes_nothing(
     assert results.solpath.objective == pytest.approx(
         solpath.solve(m, "box", mesh=[3, 2]).objective, 1e-5
     )
-    assert sent and all(options[name] == 60 for options in sent)
+    assert sent and all(0 < options[name] <= 60 for options in sent)
 
 
 def hard_knapsack():

@@ -22,9 +22,13 @@ from pyomo.core.expr import EqualityExpression
 from pyomo.core.expr.visitor import identify_mutable_parameters, identify_variables
 
 from pyomo_solpath.certify.replay.evaluation import ROUND_OFF, Bounded, Evaluation, Numbers
-from pyomo_solpath.modeling.declared import CVaRConstraint, DeclaredData, ExpectationConstraint
-from pyomo_solpath.modeling.recourse import Recourse
-from pyomo_solpath.modeling.uncertain import UncertainParam
+from pyomo_solpath.modeling.components.declared import (
+    CVaRConstraint,
+    DeclaredData,
+    ExpectationConstraint,
+)
+from pyomo_solpath.modeling.components.recourse import Recourse
+from pyomo_solpath.modeling.components.uncertain import UncertainParam
 from pyomo_solpath.reformulations.framework.training import Training
 from pyomo_solpath.sampling.table import SampleTable
 
@@ -100,7 +104,8 @@ class _Replay:
 
     def _recourse(self) -> dict[int, Bounded]:
         training, table, found = self.training, self.counted.table, {}
-        for policy in training.problem.policies(lambda variable: training.inputs[id(variable)]):
+        policies = training.policies()
+        for policy in () if policies is None else policies.each:
             rows = table.take(self.counted.rows, np.arange(table.n_columns))
             values, sizes = policy.evidence(self.counted.solution, rows)
             for place, y, size in zip(policy.places, values.T, sizes.T):

@@ -7,12 +7,12 @@ from typing import Any
 import pyomo.environ as pyo
 
 from pyomo_solpath.errors import UnsupportedError
-from pyomo_solpath.modeling.maxima import is_maximum
-from pyomo_solpath.modeling.relations import sides
-from pyomo_solpath.modeling.rewriting import abs_as_maximum
-from pyomo_solpath.modeling.rows import Rows
-from pyomo_solpath.modeling.vector import Vector
-from pyomo_solpath.modeling.walk import Expr, brief, nodes
+from pyomo_solpath.modeling.components.rows import Rows
+from pyomo_solpath.modeling.expressions.maxima import is_maximum
+from pyomo_solpath.modeling.expressions.relations import sides
+from pyomo_solpath.modeling.expressions.rewriting import abs_as_maximum
+from pyomo_solpath.modeling.expressions.vector import Vector
+from pyomo_solpath.modeling.expressions.walk import Expr, brief, nodes
 from pyomo_solpath.reformulations.framework.event import MisplacedMaximum, SizeBudget, TrainingEvent
 from pyomo_solpath.reformulations.framework.training import Training
 
@@ -53,8 +53,8 @@ def write(block: Any, training: Training, budget: SizeBudget) -> list[Any]:
     ):
         sign = problem.sign
         stages = (
-            TrainingEvent(event, training, block.declared, budget).stage_cost()
-            for event in problem.priced_stages
+            TrainingEvent(stage.event, training, block.declared, budget).stage_cost()
+            for stage in training.stages.priced
         )
         mean = sign * sum(stages, expected(objective.name, sign * problem.goal))
         block.objective = pyo.Objective(expr=mean.expression(), sense=objective.sense)

@@ -16,14 +16,14 @@ from pyomo.core.expr import Expr_ifExpression, UnaryFunctionExpression, is_fixed
 from pyomo.core.expr.visitor import ExpressionReplacementVisitor
 
 from pyomo_solpath.errors import SizeLimitError, UnsupportedError
-from pyomo_solpath.modeling.affine import NotAffine, Split, add, degree_in_data, split
+from pyomo_solpath.modeling.components.rows import Rows, add_to, new_variables
 from pyomo_solpath.modeling.events import Event
-from pyomo_solpath.modeling.maxima import is_maximum, misplaced_maximum
-from pyomo_solpath.modeling.piecewise import largest, positive_part
-from pyomo_solpath.modeling.rewriting import counts_as_ramps
-from pyomo_solpath.modeling.rows import Rows, add_to, new_variables
-from pyomo_solpath.modeling.vector import Vector
-from pyomo_solpath.modeling.walk import (
+from pyomo_solpath.modeling.expressions.affine import NotAffine, Split, add, degree_in_data, split
+from pyomo_solpath.modeling.expressions.maxima import is_maximum, misplaced_maximum
+from pyomo_solpath.modeling.expressions.piecewise import largest, positive_part
+from pyomo_solpath.modeling.expressions.rewriting import counts_as_ramps
+from pyomo_solpath.modeling.expressions.vector import Vector
+from pyomo_solpath.modeling.expressions.walk import (
     Expr,
     brief,
     is_leaf,
@@ -33,7 +33,8 @@ from pyomo_solpath.modeling.walk import (
     uncertain_in,
     variables_in,
 )
-from pyomo_solpath.reformulations.framework.stages import Copies
+from pyomo_solpath.recourse.stages import Stage
+from pyomo_solpath.reformulations.framework.copies import Copies
 from pyomo_solpath.reformulations.framework.training import Training
 
 _RAMP = 0.5
@@ -99,8 +100,8 @@ class TrainingEvent:
     ) -> None:
         self.name, self.probability, self.risk = event.name, event.probability, event.risk
         self.n = training.n if event.entries else 1
-        is_weighted = event.entries and training.weights is not None
-        self.weights: Any = training.weights if is_weighted else np.ones(self.n)
+        self.weights = training.row_weights if event.entries else np.ones(1)
+        self._stage = training.stages.of(event)
         self.source, self.training, self.block = event, training, block
         self.places = list(places)
         self._inequalities = [event.inequalities[i] for i in places]
@@ -121,13 +122,14 @@ class TrainingEvent:
             _RAMP * self.training.evaluator(self.training.problem.event_of(self.name, inside)).size
         )
 
-    def _copies(self) -> Copies:
-        copies = Copies(self.source, self.training, self.block, self._sample)
+    def _copies(self, stage: Stage) -> Copies:
+        copies = Copies(stage, self.training, self.block, self._sample)
         self.claim(copies.size)
         return copies
 
     def stage_cost(self) -> Vector:
-        return self._copies().mean_cost()
+        assert self._stage is not None
+        return self._copies(self._stage).mean_cost()
 
     def sampled(self) -> list[Vector]:
         """For each inequality, the vector of g(x, ξᵢ) over the training rows."""
@@ -158,7 +160,7 @@ class TrainingEvent:
 
     def affine(self) -> list[AffineRow]:
         """The inequalities as a(x)'ξ + b(x); a maximum gives one for each of its pieces."""
-        if self.source.stage is not None:
+        if self._stage is not None:
             raise NotAffine(self._inequalities[0])
         self._check_maxima()
         pairs = zip(self._inequalities, self.margins)
@@ -178,8 +180,8 @@ class TrainingEvent:
         return self.training.values_at(self.training.index_of[id(self.source)], solution)
 
     def sampled_without_margin(self) -> list[Vector]:
-        if self.source.stage is not None:
-            copies = self._copies()
+        if self._stage is not None:
+            copies = self._copies(self._stage)
             violations = copies.least_violation() / self.unit
             self.helper_constraints += copies.written
             return [violations]

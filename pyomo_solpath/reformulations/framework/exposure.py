@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 
 from pyomo_solpath._util import stopping
-from pyomo_solpath._util.lazy import highspy, sparse
+from pyomo_solpath._util.lazy import sparse
 from pyomo_solpath.reformulations.framework.training import Training
+from pyomo_solpath.solvers.highs import linear_optimum
 
 _MOST_CELLS, _FEWEST_ROWS = 5_000_000, 1000
 """Holds the values to 40 MB, unless that would leave fewer rows than this."""
@@ -106,21 +107,8 @@ def _multipliers(slopes: Any, cost: np.ndarray, has_sign: np.ndarray) -> np.ndar
         return None
     each = sparse.identity(n)
     matrix = sparse.vstack([sparse.diags(scale) @ slopes, each, -each], format="csr")
-    highs, none, count = highspy.Highs(), np.empty(0, dtype=np.int32), m + 2 * n
-    highs.setOptionValue("output_flag", False)
-    highs.setOptionValue("time_limit", stopping.clock().remaining())
-    highs.addRows(n, -cost / size, -cost / size, 0, np.zeros(n, np.int32), none, np.empty(0))
     costs = np.append(_TIE_BREAK * has_sign, np.ones(2 * n))
     lower = np.append(np.where(has_sign, 0.0, -np.inf), np.zeros(2 * n))
-    entries = (
-        matrix.nnz,
-        matrix.indptr[:-1].astype(np.int32),
-        matrix.indices.astype(np.int32),
-        matrix.data,
-    )
-    if highs.addCols(count, costs, lower, np.full(count, np.inf), *entries).name == "kError":
-        return None
-    highs.run()
-    if highs.getModelStatus().name != "kOptimal":
-        return None
-    return np.array(highs.getSolution().col_value)[:m] * scale * size
+    bounds, targets = (lower, np.full(len(lower), np.inf)), (-cost / size, -cost / size)
+    found = linear_optimum(costs, bounds, matrix.T, targets, stopping.clock().remaining())
+    return None if found is None else found[:m] * scale * size

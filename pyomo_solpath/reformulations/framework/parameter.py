@@ -12,10 +12,10 @@ import pyomo.environ as pyo
 from pyomo.common.numeric_types import RegisterNumericType
 from pyomo.core.base.param import IndexedParam
 
-from pyomo_solpath._util import checks
+from pyomo_solpath._util import checks, stored
 from pyomo_solpath.errors import OptionError
-from pyomo_solpath.modeling.piecewise import positive_part
-from pyomo_solpath.modeling.walk import Expr
+from pyomo_solpath.modeling.expressions.piecewise import positive_part
+from pyomo_solpath.modeling.expressions.walk import Expr
 
 Point = float | tuple[float, ...]
 COUNT_SLACK = 1e-6
@@ -30,7 +30,11 @@ class Extension(float):
 
     __slots__ = ()
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        return stored.restore, ("Extension", float(self))
 
+
+stored.register(Extension)
 RegisterNumericType(Extension)
 
 

@@ -8,10 +8,10 @@ import numpy as np
 
 from pyomo_solpath.errors import ModelError
 from pyomo_solpath.modeling.all_rows import samples_of
-from pyomo_solpath.modeling.declared import DeclaredData
+from pyomo_solpath.modeling.components.declared import DeclaredData
+from pyomo_solpath.modeling.expressions.walk import Expr, brief, is_plain, nodes
 from pyomo_solpath.modeling.model import single_objective
 from pyomo_solpath.modeling.problem import Problem
-from pyomo_solpath.modeling.walk import Expr, brief, is_plain, nodes
 from pyomo_solpath.reformulations.framework.parameter import ParameterRange
 from pyomo_solpath.reformulations.framework.training import Training
 from pyomo_solpath.sampling.design import Design

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import copy
 import functools
+from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -12,18 +14,21 @@ from pyomo.contrib.fbbt.fbbt import compute_bounds_on_expr
 
 from pyomo_solpath.errors import DataError, warn
 from pyomo_solpath.modeling.events import Event
-from pyomo_solpath.modeling.maxima import is_maximum
+from pyomo_solpath.modeling.expressions.maxima import is_maximum
+from pyomo_solpath.modeling.expressions.tape import Tape
+from pyomo_solpath.modeling.expressions.walk import Expr, nodes, uncertain_in, variables_in
 from pyomo_solpath.modeling.problem import Problem
 from pyomo_solpath.modeling.stack import AffineStack
-from pyomo_solpath.modeling.tape import Tape
-from pyomo_solpath.modeling.walk import Expr, nodes, uncertain_in, variables_in
+from pyomo_solpath.modeling.types import Variable
+from pyomo_solpath.recourse.policies import Policies
+from pyomo_solpath.recourse.stages import Stages
 from pyomo_solpath.sampling import serial
-from pyomo_solpath.sampling.design import SERIAL, WEIGHTS, Design
+from pyomo_solpath.sampling.design import SERIAL, Design, Weights
 from pyomo_solpath.sampling.evaluation import Evaluator
 from pyomo_solpath.sampling.table import SampleTable
 from pyomo_solpath.solvers.checking.requirements import Objective, Requirements
 from pyomo_solpath.solvers.checking.ties import Ties
-from pyomo_solpath.solvers.outcome import Checks, Scratch, Task
+from pyomo_solpath.solvers.outcome import Checks, Outcome, Scratch, Task
 
 _BINDING = 1e-6
 """Solver noise on a row that binds, as a share of how far the rows typically are from binding."""
@@ -33,6 +38,18 @@ _EVENED_ROWS = 200
 """With these, or twice the rows, repeats give each weight to about half a percent."""
 _TIE_ROWS, _TIE_CELLS = 5000, 4_000_000
 """Enough rows to meet a value that recurs once in a thousand, within a bounded memory."""
+
+
+@dataclass(eq=False)
+class Hints:
+    """What solving one reformulation has shown, from which the next one starts."""
+
+    needed: np.ndarray
+    """The inequalities of the stack that had to be written."""
+    typical: np.ndarray | None = None
+    """A solution that shows the sizes of the variables."""
+    at_mean: Outcome | None = None
+    """The model at the mean of the rows, which tells a second stage which rows are hard."""
 
 
 class Training:
@@ -73,13 +90,16 @@ class Training:
         everything = [*problem.model.model().component_data_objects(pyo.Var), *self.required]
         self.variables = list({id(v): v for v in everything if id(v) not in excluded}.values())
         self.inputs = {id(variable): j for j, variable in enumerate(self.variables)}
-        self.cache: dict[Any, Any] = {}
+        self._typical_rows: dict[bytes, np.ndarray] = {}
+        self._data: dict[bytes, np.ndarray] = {}
+        self.stages = Stages(problem, self.inputs, self._typical)
         self.evaluators = [self.evaluator(event) for event in self.events]
         self.stack = AffineStack(self.evaluators)
         self.usable = np.arange(len(rows)) if only_checks else self._defined_rows()
         self.design = (design or Design()).of_rows(rows[self.usable])
-        self._all_recur = all_recur or self.design.kind == WEIGHTS
+        self._all_recur = all_recur or not self.design.is_sampled
         """Whether a tie with any one row counts, as it does where the same rows are tested."""
+        self.hints = Hints(np.zeros(len(self.stack), dtype=bool))
         self.signs: list[tuple[Expr, int]] = []
         """The signs on which a reformulation has relied."""
         self._shared = Scratch()
@@ -90,7 +110,16 @@ class Training:
 
     @property
     def weights(self) -> np.ndarray | None:
-        return self.n * self.design.per_row if self.design.kind == WEIGHTS else None
+        return None if self.design.is_sampled else self.row_weights
+
+    @property
+    def row_weights(self) -> np.ndarray:
+        """With a mean of one, and all one unless the rows are weighted."""
+        return self.design.weights(self.n)
+
+    @functools.cached_property
+    def least_risk(self) -> float:
+        return min(self.risks())
 
     @functools.cached_property
     def worth(self) -> float:
@@ -110,32 +139,48 @@ class Training:
             return self
         counts = np.maximum(np.rint(weights * max(2, _EVENED_ROWS / self.n)), 1).astype(int)
         picks = np.random.default_rng(0).permutation(np.repeat(np.arange(self.n), counts))
-        other = copy.copy(self)
-        other.usable, other.checks, other.cache = self.usable[picks], self.checks, {}
-        other.design = Design(WEIGHTS, (self.design.per_row / counts)[picks])
-        return other
-
-    def evaluator(self, event: Event) -> Evaluator:
-        key = ("typical", event.columns.tobytes())
-        if key not in self.cache:
-            self.cache[key] = self.table.take(slice(_TYPICAL_ROWS), event.columns)
-        return event.evaluator(self.inputs, self.cache[key])
+        design = Weights((self.design.per_row / counts)[picks])
+        return self._on(self.table, self.usable[picks], design, self.checks)
 
     def with_samples(self, table: SampleTable) -> Training:
         """The same model, read once only, on made-up rows."""
-        other = copy.copy(self)
-        other.table, other.checks = table, self.checks._replace(ties=None)
-        other.rows = other.usable = np.arange(table.n_rows)
-        other.signs, other.cache, other.design = [], {}, Design()
+        rows = np.arange(table.n_rows)
+        other = self._on(table, rows, Design(), self.checks._replace(ties=None))
+        other.rows, other.signs = rows, []
         return other
+
+    def _on(
+        self, table: SampleTable, usable: np.ndarray, design: Design, checks: Checks
+    ) -> Training:
+        other = copy.copy(self)
+        vars(other).update(table=table, usable=usable, design=design, checks=checks)
+        vars(other).update(
+            _data={}, _typical_rows={}, hints=Hints(np.zeros_like(self.hints.needed))
+        )
+        return other
+
+    def evaluator(self, event: Event) -> Evaluator:
+        if (stage := self.stages.of(event)) is not None:
+            return stage.evaluator
+        return event.evaluator(self.inputs, self._typical(event.columns))
+
+    def _typical(self, columns: np.ndarray) -> np.ndarray:
+        key = columns.tobytes()
+        if key not in self._typical_rows:
+            self._typical_rows[key] = self.table.take(slice(_TYPICAL_ROWS), columns)
+        return self._typical_rows[key]
+
+    def policies(self, position: Callable[[Variable], int] | None = None) -> Policies | None:
+        """``position`` finds a variable in a solution whose values are in another order."""
+        return Policies.of(self.problem, self.stages, position or (lambda v: self.inputs[id(v)]))
 
     def data(self, columns: np.ndarray) -> np.ndarray:
         """The training rows of some uncertain entries, by their numbers in ascending order."""
-        key = ("data", columns.tobytes())
-        if key not in self.cache:
-            self.cache[key] = self.table.take(self.usable, columns)
-            self.cache[key].flags.writeable = False
-        return self.cache[key]
+        key = columns.tobytes()
+        if key not in self._data:
+            self._data[key] = self.table.take(self.usable, columns)
+            self._data[key].flags.writeable = False
+        return self._data[key]
 
     def largest(self, columns: np.ndarray, a: np.ndarray) -> np.ndarray:
         """For each row of ``a``, the largest a'ξ on any training row of these columns."""
@@ -165,25 +210,14 @@ class Training:
         exact = self.checks.objective.value(solution)
         if exact is not None:
             return exact
-        if "objective" not in self.cache:
-            event = self.problem.event_of("objective", self.problem.goal)
-            self.cache["objective"] = self.evaluator(event)
-        own = self.cache["objective"]
-        at = own.inequalities[0].at(solution[own.positions, None])
-        g = at.values(self.data(own.columns))[:, 0]
-        total = float(np.average(g, weights=self.weights))
-        for event in self.problem.priced_stages:
-            evaluator = self.evaluators[self.index_of[id(event)]]
-            costs = event.frozen[0].formula.optimum(
-                solution[evaluator.positions], self.data(event.columns)
-            )[1]
-            weights = np.isfinite(costs) * (1.0 if self.weights is None else self.weights)
-            total += (
-                self.problem.sign * np.nan_to_num(costs) @ weights / weights.sum()
-                if weights.any()
-                else np.nan
-            )
-        return float(total)
+        goal = self._goal
+        g = goal.inequalities[0].at(solution[goal.positions, None]).values(self.data(goal.columns))
+        costs = [s.mean_cost(solution, self.data, self.row_weights) for s in self.stages.priced]
+        return float(np.average(g[:, 0], weights=self.weights) + self.problem.sign * sum(costs))
+
+    @functools.cached_property
+    def _goal(self) -> Evaluator:
+        return self.evaluator(self.problem.event_of("objective", self.problem.goal))
 
     def on_rows(self, expr: Expr) -> np.ndarray:
         """An expression without free variables on each training row; once if it is certain."""

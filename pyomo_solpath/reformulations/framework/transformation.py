@@ -15,12 +15,12 @@ from pyomo.core.base.transformation import Transformation, TransformationFactory
 from pyomo_solpath._util import checks
 from pyomo_solpath.errors import ModelError, OptionError, TooFewSamplesError, warn
 from pyomo_solpath.modeling.all_rows import samples_of
-from pyomo_solpath.modeling.declared import JointChanceConstraint
+from pyomo_solpath.modeling.components.declared import JointChanceConstraint
+from pyomo_solpath.modeling.components.own_variables import own_variables_restored_on_error
+from pyomo_solpath.modeling.components.rows import Rows, add_to, square_cones
 from pyomo_solpath.modeling.events import Event
 from pyomo_solpath.modeling.model import require_concrete
 from pyomo_solpath.modeling.problem import Problem, read_model
-from pyomo_solpath.modeling.rewriting import own_variables_restored_on_error
-from pyomo_solpath.modeling.rows import Rows, add_to, square_cones
 from pyomo_solpath.reformulations.framework.event import TrainingEvent
 from pyomo_solpath.reformulations.framework.family import (
     FAMILIES,
@@ -30,7 +30,6 @@ from pyomo_solpath.reformulations.framework.family import (
     make_family,
 )
 from pyomo_solpath.reformulations.framework.record import TransformationRecord
-from pyomo_solpath.reformulations.framework.stages import choose_served_rows
 from pyomo_solpath.reformulations.framework.training import Training
 from pyomo_solpath.reformulations.framework.working_set import WorkingSet, at_the_mean
 from pyomo_solpath.reformulations.framework.writer import Settings, Writer, check_kinds
@@ -38,6 +37,7 @@ from pyomo_solpath.sampling.design import Design
 from pyomo_solpath.sampling.samples import Samples
 from pyomo_solpath.sampling.table import SampleTable
 from pyomo_solpath.solvers.external.vendors import vendor_of
+from pyomo_solpath.solvers.outcome import Outcome
 
 F = TypeVar("F", bound=type[Family])
 
@@ -161,19 +161,16 @@ def apply_family(family: Family, training: Training, settings: Settings) -> Writ
     check_kinds(type(family), problem)
     if not family.reads_weights:
         training = training.evened()
-    if training.n < 2 and training.n_columns and training.weights is None:
+    if training.n < 2 and training.n_columns and training.design.is_sampled:
         raise TooFewSamplesError(f"Training needs at least 2 rows, but has {training.n}.")
-    if (
-        problem.priced_stages
-        and not isinstance(family, _EveryRow)
-        and "served" not in training.cache
-    ):
-        with at_one_row(
-            training, training.means(np.arange(training.n_columns)), settings
-        ) as backend:
-            training.cache["served"] = x = backend.solve((0.0,)).values
-        if x is not None:
-            choose_served_rows(training, x)
+    if training.stages.priced and training.hints.at_mean is None:
+        means = training.means(np.arange(training.n_columns))
+        training.hints.at_mean = solved_at_one_row(training, means, settings)
+    return _written(family, training, settings)
+
+
+def _written(family: Family, training: Training, settings: Settings) -> Writer:
+    problem = training.problem
     family.prepare_for(training)
     block = pyo.Block(concrete=True)
     block.record = TransformationRecord(family.name, family.s_range, family.leans_on_tail, training)
@@ -219,16 +216,16 @@ class _EveryRow(ScaledFamily):
         return training.largest(columns, a)
 
 
-@contextlib.contextmanager
-def at_one_row(training: Training, row: np.ndarray, settings: Settings) -> Iterator[Any]:
-    """A solver for the model with every uncertain entry at a known value."""
+def solved_at_one_row(training: Training, row: np.ndarray, settings: Settings) -> Outcome:
+    """The model with every uncertain entry at a known value."""
     parts = np.split(np.array([row, row]), training.table.starts[1:-1], axis=1)
     training = training.with_samples(SampleTable(training.table.names, list(map(Samples, parts))))
-    with (
-        applied(_EveryRow(), training, replace(settings, writes_lazily=True)) as writer,
-        at_the_mean(writer),
-    ):
-        yield writer.open_as_written()
+    writer = _written(_EveryRow(), training, replace(settings, writes_lazily=True))
+    try:
+        with at_the_mean(writer):
+            return writer.open_as_written().solve((0.0,))
+    finally:
+        remove(writer.block)
 
 
 def solver_for(writer: Writer, parameters: list[Any] | None = None) -> Any:

@@ -9,14 +9,13 @@ from __future__ import annotations
 
 import contextlib
 from collections.abc import Iterator
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from pyomo_solpath._util import stopping
-from pyomo_solpath.modeling.rows import Rows
-from pyomo_solpath.modeling.vector import Vector
+from pyomo_solpath.modeling.components.rows import Rows
+from pyomo_solpath.modeling.expressions.vector import Vector
 from pyomo_solpath.reformulations.framework.writer import Writer
 from pyomo_solpath.solvers.checking.repair import NOISE
 from pyomo_solpath.solvers.outcome import Outcome, Status
@@ -27,15 +26,6 @@ _ON_LIMIT = 1e9
 """Times the round-off of b: a millionth of its terms, which is what solvers take for zero."""
 _MOST_WRITTEN = 0.5
 """Past this share, further rounds would cost more than the rest of the inequalities do."""
-
-
-@dataclass
-class _Known:
-    """What one family has found out, and the next begins with."""
-
-    needed: np.ndarray
-    typical: np.ndarray | None = None
-    """A solution that shows the sizes of the variables."""
 
 
 class WorkingSet:
@@ -50,8 +40,7 @@ class WorkingSet:
             groups.setdefault(key, []).append(i)
         self._groups = [np.array(group) for group in groups.values()]
         self._means = self.training.means(self.stack.columns)
-        none = _Known(np.zeros(len(self.stack), dtype=bool))
-        self._known: _Known = self.training.cache.setdefault("working set", none)
+        self._hints = self.training.hints
         if not writer.has_begun:
             self._begin()
         self._open()
@@ -61,15 +50,15 @@ class WorkingSet:
 
     def _open(self) -> None:
         self.checked = self.writer.open_as_written()
-        if self._known.typical is not None:
-            self.checked.expect(self._known.typical)
+        if self._hints.typical is not None:
+            self.checked.expect(self._hints.typical)
         self.name, self.problem_class = self.checked.name, self.checked.problem_class
         self.is_quick = self.checked.is_quick
 
     def _begin(self) -> None:
         """The model at the mean is quick to solve, and shows where to begin."""
-        if self._known.needed.any():
-            self._write([self._known.needed])
+        if self._hints.needed.any():
+            self._write([self._hints.needed])
             return
         s = self.writer.block.s.value
         with at_the_mean(self.writer):
@@ -77,7 +66,7 @@ class WorkingSet:
         if x is not None:
             _, near, tight = self._marks(x, s)
             # Nothing at the mean holds back the slopes of a policy, which then break most.
-            self._known.typical = x if near.mean() <= _MOST_WRITTEN else None
+            self._hints.typical = x if near.mean() <= _MOST_WRITTEN else None
             self._write([near, tight if tight.any() else near])
         elif stopping.clock().remaining():
             self._write([])
@@ -87,7 +76,7 @@ class WorkingSet:
         waiting = self.writer.waiting
         fitting = (own for own in choices if (own | ~waiting).mean() <= _MOST_WRITTEN)
         wanted = next(fitting, waiting) & waiting
-        self._known.needed |= wanted
+        self._hints.needed |= wanted
         self.writer.write_inequalities(np.flatnonzero(wanted))
 
     def solve(self, s: tuple[float, ...]) -> Outcome:

@@ -13,12 +13,12 @@ import pyomo.environ as pyo
 
 from pyomo_solpath._util import checks, stopping
 from pyomo_solpath.errors import ModelError, OptionError, UnsupportedError
-from pyomo_solpath.modeling.affine import NotAffine
+from pyomo_solpath.modeling.components.rows import Rows
 from pyomo_solpath.modeling.events import Event
+from pyomo_solpath.modeling.expressions.affine import NotAffine
+from pyomo_solpath.modeling.expressions.vector import Vector
+from pyomo_solpath.modeling.expressions.walk import brief
 from pyomo_solpath.modeling.problem import Problem
-from pyomo_solpath.modeling.rows import Rows
-from pyomo_solpath.modeling.vector import Vector
-from pyomo_solpath.modeling.walk import brief
 from pyomo_solpath.reformulations.framework import deterministic
 from pyomo_solpath.reformulations.framework.event import MisplacedMaximum, SizeBudget, TrainingEvent
 from pyomo_solpath.reformulations.framework.family import FAMILIES, Family

@@ -2,10 +2,7 @@
 
 from pyomo_solpath._util.checks import is_number, one_of
 from pyomo_solpath.errors import DataError, OptionError, SolverError, UnsupportedError
-from pyomo_solpath.modeling.directions import fixed_directions
-from pyomo_solpath.modeling.events import Event
-from pyomo_solpath.modeling.piecewise import positive_part, root, step
-from pyomo_solpath.modeling.rows import (
+from pyomo_solpath.modeling.components.rows import (
     Gate,
     Rows,
     Shape,
@@ -15,8 +12,11 @@ from pyomo_solpath.modeling.rows import (
     new_variables,
     triangle,
 )
-from pyomo_solpath.modeling.tape import value_of
-from pyomo_solpath.modeling.vector import Vector
+from pyomo_solpath.modeling.directions import fixed_directions
+from pyomo_solpath.modeling.events import Event
+from pyomo_solpath.modeling.expressions.piecewise import positive_part, root, step
+from pyomo_solpath.modeling.expressions.tape import value_of
+from pyomo_solpath.modeling.expressions.vector import Vector
 from pyomo_solpath.reformulations.framework.event import AffineRow, TrainingEvent
 from pyomo_solpath.reformulations.framework.exposure import Exposure
 from pyomo_solpath.reformulations.framework.family import Family, ScaledFamily, WrittenModel

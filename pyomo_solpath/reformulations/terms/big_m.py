@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import math
+import weakref
 from dataclasses import dataclass
 from typing import Any
 
@@ -16,11 +17,11 @@ from pyomo.repn.standard_repn import generate_standard_repn
 from pyomo_solpath._util import checks
 from pyomo_solpath._util.lazy import sparse
 from pyomo_solpath.errors import OptionError, UnsupportedError
-from pyomo_solpath.modeling.piecewise import step
+from pyomo_solpath.modeling.components.rows import Rows, add_to, new_variables
+from pyomo_solpath.modeling.expressions.piecewise import step
+from pyomo_solpath.modeling.expressions.vector import Vector
+from pyomo_solpath.modeling.expressions.walk import Expr, brief, is_variable, variables_in
 from pyomo_solpath.modeling.pyomo_bases import stated_bounds
-from pyomo_solpath.modeling.rows import Rows, add_to, new_variables
-from pyomo_solpath.modeling.vector import Vector
-from pyomo_solpath.modeling.walk import Expr, brief, is_variable, variables_in
 from pyomo_solpath.reformulations.framework.event import TrainingEvent
 from pyomo_solpath.reformulations.framework.parameter import COUNT_SLACK
 from pyomo_solpath.reformulations.framework.training import Training
@@ -28,6 +29,8 @@ from pyomo_solpath.reformulations.framework.training import Training
 _PAIRWISE_WORK = 2e7
 """Operations, or well under a second. A larger model keeps the looser big-M."""
 Interval = tuple[float, float]
+_IMPLIED: weakref.WeakKeyDictionary[Training, dict[int, Interval]] = weakref.WeakKeyDictionary()
+"""Worked out once for all the events of a model."""
 
 
 def checked_big_m(big_m: Any) -> float | None:
@@ -190,7 +193,7 @@ def _bounds_restored(variables: list[Any]) -> Any:
 
 def _implied_bounds(training: Training) -> dict[int, Interval]:
     """The events' variables' bounds, tightened by the ordinary constraints that they are in."""
-    if "bounds" not in training.cache:
+    if training not in _IMPLIED:
         wanted = {id(v): v for event in training.events for v in event.variables}
         constraints = [
             entry
@@ -201,5 +204,5 @@ def _implied_bounds(training: Training) -> dict[int, Interval]:
             for entry in constraints * 3:
                 with contextlib.suppress(IntervalException, InfeasibleConstraintException):
                     fbbt(entry)
-            training.cache["bounds"] = {key: _as_interval(v.bounds) for key, v in wanted.items()}
-    return training.cache["bounds"]
+            _IMPLIED[training] = {key: _as_interval(v.bounds) for key, v in wanted.items()}
+    return _IMPLIED[training]

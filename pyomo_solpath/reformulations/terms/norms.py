@@ -8,8 +8,7 @@ from typing import Any
 import numpy as np
 import pyomo.environ as pyo
 
-from pyomo_solpath.modeling.piecewise import absolute, largest
-from pyomo_solpath.modeling.rows import (
+from pyomo_solpath.modeling.components.rows import (
     Gate,
     Rows,
     Shape,
@@ -18,7 +17,8 @@ from pyomo_solpath.modeling.rows import (
     interleave,
     new_variables,
 )
-from pyomo_solpath.modeling.vector import Vector
+from pyomo_solpath.modeling.expressions.piecewise import absolute, largest
+from pyomo_solpath.modeling.expressions.vector import Vector
 
 
 def nonnegative(block: Any, name: str, size: int = 1) -> Vector:

@@ -10,11 +10,11 @@ import pyomo.environ as pyo
 
 from pyomo_solpath._util.lazy import special
 from pyomo_solpath.errors import SolverError
-from pyomo_solpath.modeling.affine import NotAffine, split
+from pyomo_solpath.modeling.components.rows import Rows
 from pyomo_solpath.modeling.events import Event
+from pyomo_solpath.modeling.expressions.affine import NotAffine, split
+from pyomo_solpath.modeling.expressions.walk import Expr, uncertain_in, variables_in
 from pyomo_solpath.modeling.problem import Problem
-from pyomo_solpath.modeling.rows import Rows
-from pyomo_solpath.modeling.walk import Expr, uncertain_in, variables_in
 from pyomo_solpath.reformulations.framework.event import TrainingEvent
 from pyomo_solpath.reformulations.framework.family import WrittenModel
 from pyomo_solpath.reformulations.framework.training import Training

@@ -9,7 +9,6 @@ import numpy as np
 from pyomo_solpath._util.lazy import special
 from pyomo_solpath.reformulations.framework.event import TrainingEvent
 from pyomo_solpath.reformulations.framework.exposure import Exposure
-from pyomo_solpath.sampling.quantiles import passing_rows
 
 _WINDOW = np.linspace(-0.5, 0.5, 9)
 """The normal quantiles around a level over which a tail is averaged."""
@@ -24,11 +23,9 @@ _LEAST_WORTH = 1e-3
 def quantile_rows(event: TrainingEvent, values: np.ndarray, levels: np.ndarray) -> np.ndarray:
     """For each z, the training row whose value bounds the event's quantile with confidence Φ(z)."""
     training = event.training
-    if "least risk" not in training.cache:
-        training.cache["least risk"] = min(training.risks())
-    return passing_rows(
-        values, event.risk, special.ndtr(-levels), training.design, training.cache["least risk"]
-    )
+    betas = special.ndtr(-levels)
+    counts = training.design.allowed_above(values, event.risk, betas, training.least_risk)
+    return np.argsort(-values, kind="stable")[np.clip(counts, 0, len(values) - 1)]
 
 
 class Tail(NamedTuple):

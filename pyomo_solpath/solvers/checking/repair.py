@@ -6,9 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_solpath._util.lazy import highspy, sparse, sparse_linalg
+from pyomo_solpath._util import stopping
+from pyomo_solpath._util.lazy import sparse, sparse_linalg
 from pyomo_solpath.solvers.checking.requirements import AIM, Conditions, Requirements
 from pyomo_solpath.solvers.checking.ties import Ties, Wish
+from pyomo_solpath.solvers.highs import linear_optimum
 
 NOISE = 1e-6
 """The loosest default tolerance of the usual solvers, as a share of a variable's size."""
@@ -184,25 +186,16 @@ def _solve(
     matrix: Any, ends: np.ndarray, room: np.ndarray, wishes: np.ndarray
 ) -> np.ndarray | None:
     """The least ‖y‖₁ with matrix·y between the ends, followed by how far each wish is missed."""
-    matrix, (n_rows, n), k = sparse.csc_array(matrix), matrix.shape, len(wishes)
-    starts = np.append(matrix.indptr[:-1], matrix.nnz + np.arange(k)).astype(np.int32)
-    rows, entries = (
-        np.append(matrix.indices, wishes).astype(np.int32),
-        np.append(matrix.data, np.ones(k)),
-    )
+    (n_rows, n), k = matrix.shape, len(wishes)
+    misses = sparse.csr_array((np.ones(k), (wishes, np.arange(k))), shape=(n_rows, k))
     prices = np.where(room.min(axis=0) == 0, _PRICE_OF_LEAVING_A_BOUND, 1.0)
-    costs = np.append(prices, np.full(k, _PRICE_OF_A_WISH))
-    highs, none = highspy.Highs(), np.empty(0, dtype=np.int32)
-    highs.setOptionValue("output_flag", False)
-    statuses = [highs.addRows(n_rows, *ends, 0, np.zeros(n_rows, np.int32), none, np.empty(0))]
-    for sign, most in zip((1.0, -1.0), room):
-        limits = np.zeros(n + k), np.append(most, np.full(k, np.inf))
-        statuses.append(
-            highs.addCols(n + k, costs, *limits, len(rows), starts, rows, sign * entries)
-        )
-    if any(status.name == "kError" for status in statuses) or highs.run().name == "kError":
-        return None
-    if highs.getModelStatus().name != "kOptimal":
-        return None
-    plus, minus = np.reshape(highs.getSolution().col_value, (2, n + k))
-    return np.asarray(plus - minus)
+    # Each move is its rise less its fall.
+    upper = np.hstack([room, np.full((2, k), np.inf)]).ravel()
+    found = linear_optimum(
+        np.tile(np.append(prices, np.full(k, _PRICE_OF_A_WISH)), 2),
+        (np.zeros(len(upper)), upper),
+        sparse.hstack([matrix, misses, -matrix, -misses], format="csr"),
+        (ends[0], ends[1]),
+        stopping.clock().remaining_for_check(),
+    )
+    return None if found is None else found[: n + k] - found[n + k :]

@@ -14,11 +14,11 @@ from pyomo.core.expr import EqualityExpression, replace_expressions
 
 from pyomo_solpath._util.lazy import sparse
 from pyomo_solpath.errors import InfeasibleModelError, ModelError
-from pyomo_solpath.modeling.functions import Functions
+from pyomo_solpath.modeling.expressions.functions import Functions
+from pyomo_solpath.modeling.expressions.relations import sides
+from pyomo_solpath.modeling.expressions.tape import ROUND_OFF, Tape, bounds_of
 from pyomo_solpath.modeling.model import require_range
 from pyomo_solpath.modeling.problem import Problem
-from pyomo_solpath.modeling.relations import sides
-from pyomo_solpath.modeling.tape import ROUND_OFF, Tape, bounds_of
 
 AIM, TOLERANCE = 1e-12, 1e-9
 """A constraint is repaired if it is broken by the first share of its continuous terms, and its

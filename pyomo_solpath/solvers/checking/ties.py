@@ -13,8 +13,8 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from pyomo_solpath._util.lazy import sparse
+from pyomo_solpath.modeling.expressions.tape import Tape
 from pyomo_solpath.modeling.stack import AffineStack
-from pyomo_solpath.modeling.tape import Tape
 from pyomo_solpath.sampling.evaluation import Evaluator
 from pyomo_solpath.solvers.checking.requirements import Conditions
 

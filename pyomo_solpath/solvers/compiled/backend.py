@@ -12,6 +12,7 @@ from pyomo_solpath.solvers.checking.repair import NOISE
 from pyomo_solpath.solvers.compiled.program import Program
 from pyomo_solpath.solvers.compiled.scaling import resized
 from pyomo_solpath.solvers.compiled.screening import Screening
+from pyomo_solpath.solvers.options import Options
 from pyomo_solpath.solvers.outcome import Focus, Outcome, Status
 
 HOLDS = 1e-9
@@ -34,7 +35,7 @@ class CompiledBackend:
     screens_gated_rows: ClassVar[bool] = True
     small_options: ClassVar[dict[str, Any]] = {}
 
-    def __init__(self, program: Program, options: dict[str, Any]) -> None:
+    def __init__(self, program: Program, options: Options) -> None:
         self.program, self.options = program, options
         self.careful_options: dict[str, Any] = {}
         self.problem_class = program.problem_class
@@ -49,7 +50,7 @@ class CompiledBackend:
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self), (self.program, self.options)
 
-    def on(self, program: Program, options: dict[str, Any]) -> CompiledBackend:
+    def on(self, program: Program, options: Options) -> CompiledBackend:
         """The same solver, on another Program."""
         return type(self)(program, options)
 
@@ -77,7 +78,7 @@ class CompiledBackend:
             ]
             copy.lower[columns] = np.maximum(copy.lower[columns], low)
             copy.upper[columns] = np.minimum(copy.upper[columns], high)
-        return self.on(copy, {**self.careful_options, **self.options})
+        return self.on(copy, self.options.preferring(self.careful_options))
 
     def run(self, imposed: np.ndarray) -> Solved:
         raise NotImplementedError
@@ -95,7 +96,7 @@ class CompiledBackend:
         return Screening.of(self.program, self.screens_gated_rows)
 
     def _solve_small(self, small: Program) -> np.ndarray | None:
-        backend = self.on(small, {**self.small_options, **self.options})
+        backend = self.on(small, self.options.preferring(self.small_options))
         return backend.run(np.ones(small.n_rows, dtype=bool)).x
 
     def by_shortcut(self, s: float, imposed: np.ndarray) -> Solved | None:

@@ -12,12 +12,25 @@ import pyomo.environ as pyo
 
 from pyomo_solpath._util.lazy import sparse
 from pyomo_solpath.errors import ModelError
+from pyomo_solpath.modeling.components.rows import (
+    ArrayConstraint,
+    Cones,
+    Gate,
+    Rows,
+    Shape,
+    interleave,
+)
+from pyomo_solpath.modeling.expressions.tape import (
+    ROUND_OFF,
+    Tape,
+    bounds_of,
+    value_of,
+    without_idle_variables,
+)
+from pyomo_solpath.modeling.expressions.vector import Vector
+from pyomo_solpath.modeling.expressions.walk import Expr, is_plain
 from pyomo_solpath.modeling.model import imported_names, sign_of, single_objective
 from pyomo_solpath.modeling.pyomo_bases import stated_bounds
-from pyomo_solpath.modeling.rows import ArrayConstraint, Cones, Gate, Rows, Shape, interleave
-from pyomo_solpath.modeling.tape import ROUND_OFF, Tape, bounds_of, value_of, without_idle_variables
-from pyomo_solpath.modeling.vector import Vector
-from pyomo_solpath.modeling.walk import Expr, is_plain
 from pyomo_solpath.solvers.checking.requirements import origins, whole_bounds
 from pyomo_solpath.solvers.compiled import quadratic
 from pyomo_solpath.solvers.compiled.expressions import CONSTANT, Quadratic, Terms

@@ -11,11 +11,12 @@ import numpy as np
 from pyomo_solpath._util import checks, stopping
 from pyomo_solpath._util.lazy import clarabel, sparse
 from pyomo_solpath.errors import OptionError
-from pyomo_solpath.modeling.rows import Shape, triangle
+from pyomo_solpath.modeling.components.rows import Shape, triangle
 from pyomo_solpath.solvers.compiled.backend import CompiledBackend, Solved
 from pyomo_solpath.solvers.compiled.newton import Newton
 from pyomo_solpath.solvers.compiled.program import Program
 from pyomo_solpath.solvers.compiled.scaling import resized
+from pyomo_solpath.solvers.options import Options
 from pyomo_solpath.solvers.outcome import Status, without_solution
 
 _STATUSES = {
@@ -62,25 +63,34 @@ class _Answer:
     word: str
 
 
+def _require_valid(name: str, setting: Any) -> None:
+    settings = clarabel.DefaultSettings()
+    if not hasattr(settings, name):
+        known = [option for option in dir(settings) if option[0] != "_"]
+        raise checks.unknown("clarabel option", name, known)
+    one, cones = sparse.csc_matrix([[1.0]]), [clarabel.NonnegativeConeT(1)]
+    try:
+        setattr(settings, name, setting)
+        # Clarabel looks at most values only once it has a problem, and raises a bare Exception.
+        clarabel.DefaultSolver(one, np.ones(1), one, np.ones(1), cones, settings)
+    except Exception:
+        raise OptionError(f"clarabel option '{name}' cannot be {setting!r}.") from None
+
+
 class Clarabel(CompiledBackend):
     name = "clarabel"
 
-    def __init__(self, program: Program, options: dict[str, Any]) -> None:
+    def __init__(self, program: Program, options: Options) -> None:
         super().__init__(program, options)
-        self._settings({})
+        for name, setting in options.stated.items():
+            _require_valid(name, setting)
         self._instance: _Instance | None = None
         self._resting_places = np.array([program.lower, program.upper, np.zeros(program.n_columns)])
 
     def _settings(self, extra: dict[str, Any]) -> Any:
         settings = clarabel.DefaultSettings()
-        for name, setting in {**_DEFAULTS, **extra, **self.options}.items():
-            if not hasattr(settings, name):
-                known = [option for option in dir(settings) if option[0] != "_"]
-                raise checks.unknown("clarabel option", name, known)
-            try:
-                setattr(settings, name, setting)
-            except (TypeError, OverflowError):
-                raise OptionError(f"clarabel option '{name}' cannot be {setting!r}.") from None
+        for name, setting in self.options.backed_by(_DEFAULTS | extra).in_force().items():
+            setattr(settings, name, setting)
         settings.time_limit = min(settings.time_limit, stopping.clock().remaining())
         return settings
 
@@ -242,7 +252,8 @@ class _Instance:
             changes["b"] = self._right_side()
         if self.cost_changes:
             changes["q"] = self.program.cost
-        self.solver.update(**changes)
+        if changes:  # Clarabel panics on an empty update.
+            self.solver.update(**changes)
         return True
 
     def solve(self) -> _Answer:

@@ -19,6 +19,7 @@ from pyomo_solpath.solvers.compiled.conic import Clarabel
 from pyomo_solpath.solvers.compiled.highs import Highs
 from pyomo_solpath.solvers.compiled.program import Program
 from pyomo_solpath.solvers.compiled.thin import Norms, ThinClarabel, has_fixed_norms, has_many_norms
+from pyomo_solpath.solvers.options import Options
 from pyomo_solpath.solvers.outcome import Outcome, Status, without_solution
 
 ROUNDS = 200
@@ -51,7 +52,7 @@ def branches_on_norms(program: Program) -> bool:
 
 
 class Cuts(Highs):
-    def __init__(self, program: Program, options: dict[str, Any]) -> None:
+    def __init__(self, program: Program, options: Options) -> None:
         super().__init__(program, options)
         self._norms = norms = Norms(program)
         # The head of a cone is mostly a variable of its own, which nothing but a cut pushes up.
@@ -77,7 +78,7 @@ class Cuts(Highs):
         for sign in (1, -1):
             self._cut_whole(sign * norms.direction, norms.is_thin)
         if count:
-            self.add_columns(np.repeat([-np.inf, 0.0], count))
+            self.model.add_columns(np.repeat([-np.inf, 0.0], count), np.full(2 * count, np.inf))
             each, nothing = sparse.identity(count), sparse.csr_array((count, count))
             v = sparse.hstack([norms.matrix[self._split], each, nothing], format="csr")
             self.add_rows(v, norms.offsets[self._split], is_equality=True)
@@ -90,6 +91,11 @@ class Cuts(Highs):
             for sign in () if self.problem_class.integer else (1, -1):
                 box = sparse.hstack([norms.matrix[heads], sign * each, nothing], format="csr")
                 self.add_rows(box, norms.offsets[heads])
+
+    def with_further_columns(self, x: np.ndarray) -> np.ndarray:
+        norms, entries = self._norms, self._norms.entries(x)
+        v, t = entries[self._split], entries[norms.heads[norms.of_row[self._split]]]
+        return np.concatenate([x, v, np.divide(v * v, t, np.zeros(len(v)), where=t > 0)])
 
     def _cut(self, x: np.ndarray, cones: Any = True) -> None:
         """u'v ≤ t for each of these cones, where u is the direction of v at x."""
@@ -140,14 +146,16 @@ class Cuts(Highs):
             self._cut(solved.x, broken)
         if status in (Status.INFEASIBLE, Status.TIME_LIMIT):
             return Solved(Outcome(status))
-        fallback = (Clarabel if len(self._split) else ThinClarabel)(self.program, {})
+        fallback = (Clarabel if len(self._split) else ThinClarabel)(self.program, Options())
         self.noise = fallback.noise
         return fallback.run(imposed)
 
     @functools.cached_property
     def _relaxation(self) -> Clarabel:
         """It shares the data of this Program, and so follows s."""
-        return Clarabel(replace(self.program, integer=np.zeros_like(self.program.integer)), {})
+        return Clarabel(
+            replace(self.program, integer=np.zeros_like(self.program.integer)), Options()
+        )
 
     def _outer_approximation(self, imposed: np.ndarray, linear: np.ndarray) -> Solved:
         relaxed = self._relaxation.run(imposed)
@@ -162,7 +170,7 @@ class Cuts(Highs):
             solved = super().run(linear)
             status, x = solved.outcome.status, solved.x
             if status is Status.UNBOUNDED and relaxed.x is not None:
-                with self.confined(relaxed.x, _FAR * (1 + np.abs(relaxed.x))):
+                with self.model.confined(relaxed.x, _FAR * (1 + np.abs(relaxed.x))):
                     if (far := super().run(linear).x) is not None:
                         self._cut(far)
                         continue
@@ -191,7 +199,7 @@ class Cuts(Highs):
         if (~program.integer).sum() > self._rises.sum() and self._lifted(x, linear)[1].any():
             ends = (np.where(program.integer, x, end) for end in (program.lower, program.upper))
             held = replace(self._relaxation.program, lower=next(ends), upper=next(ends))
-            if (refitted := Clarabel(held, {}).run(imposed).x) is not None:
+            if (refitted := Clarabel(held, Options()).run(imposed).x) is not None:
                 self._cut(refitted)
                 points.append(np.where(program.integer, x, refitted))
         for point in points:

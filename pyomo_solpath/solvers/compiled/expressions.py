@@ -10,8 +10,8 @@ from pyomo.core.expr.numeric_expr import MonomialTermExpression
 from pyomo.repn.standard_repn import generate_standard_repn
 
 from pyomo_solpath.errors import ModelError
-from pyomo_solpath.modeling.tape import value_of
-from pyomo_solpath.modeling.walk import Expr, brief, is_plain, nodes
+from pyomo_solpath.modeling.expressions.tape import value_of
+from pyomo_solpath.modeling.expressions.walk import Expr, brief, is_plain, nodes
 from pyomo_solpath.solvers.compiled.quadratic import Nonlinear
 
 CONSTANT = -1

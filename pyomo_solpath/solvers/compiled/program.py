@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from pyomo_solpath._util.lazy import sparse
-from pyomo_solpath.modeling.rows import Shape
-from pyomo_solpath.modeling.tape import Tape
+from pyomo_solpath.modeling.components.rows import Shape
+from pyomo_solpath.modeling.expressions.tape import Tape
 from pyomo_solpath.solvers.outcome import Outcome, ProblemClass, Status
 
 _ROW_TOLERANCE = 1e-7

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from pyomo_solpath._util.lazy import sparse
-from pyomo_solpath.modeling.vector import Vector
+from pyomo_solpath.modeling.expressions.vector import Vector
 
 _LARGEST_DENSE_BLOCK = 4000
 """A larger eigendecomposition takes longer than a nonlinear solver would."""

@@ -13,7 +13,7 @@ from collections.abc import Callable
 import numpy as np
 
 from pyomo_solpath._util.lazy import sparse
-from pyomo_solpath.modeling.rows import Shape
+from pyomo_solpath.modeling.components.rows import Shape
 from pyomo_solpath.solvers.compiled.dense import MOST_CELLS, DenseColumns
 from pyomo_solpath.solvers.compiled.program import Program
 

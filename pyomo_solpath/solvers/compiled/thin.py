@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from pyomo_solpath._util.lazy import sparse
-from pyomo_solpath.modeling.rows import Shape
+from pyomo_solpath.modeling.components.rows import Shape
 from pyomo_solpath.solvers.compiled.backend import Solved
 from pyomo_solpath.solvers.compiled.conic import Clarabel
 from pyomo_solpath.solvers.compiled.program import Program

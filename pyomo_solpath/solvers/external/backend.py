@@ -10,14 +10,15 @@ import numpy as np
 import pyomo.environ as pyo
 
 from pyomo_solpath._util import stopping
-from pyomo_solpath._util.lazy import highspy
 from pyomo_solpath.errors import SolpathError
 from pyomo_solpath.modeling.model import imported_names, sign_of
+from pyomo_solpath.solvers import highs
 from pyomo_solpath.solvers.checking.repair import NOISE
 from pyomo_solpath.solvers.external import interfaces
 from pyomo_solpath.solvers.external.clone import Clone
 from pyomo_solpath.solvers.external.discovery import NamedSolver
 from pyomo_solpath.solvers.external.vendors import name_of, vendor_of
+from pyomo_solpath.solvers.options import Options
 from pyomo_solpath.solvers.outcome import (
     Focus,
     Outcome,
@@ -42,7 +43,7 @@ class PyomoBackend:
         self,
         task: Task,
         solver: Any,
-        options: dict[str, Any],
+        options: Options,
         kind: ProblemClass,
         focus: Focus | None = None,
     ) -> None:
@@ -66,7 +67,7 @@ class PyomoBackend:
         )
 
     def focused(self, focus: Focus) -> PyomoBackend:
-        options = {**self._vendor.careful, **self._options}
+        options = self._options.preferring(self._vendor.careful)
         return PyomoBackend(self._task, self._solver, options, self.problem_class, focus)
 
     def _current_clone(self) -> Clone:
@@ -80,8 +81,8 @@ class PyomoBackend:
     def _side_effects_undone(self) -> Iterator[None]:
         # Pyomo marks every variable in the process as stale, the user's too.
         current = [variable for variable in self._task.variables if not variable.stale]
-        if "highs" in self.name and "threads" in self._options:
-            highspy.Highs.resetGlobalScheduler(True)
+        if "highs" in self.name and self._options.states("threads"):
+            highs.release_threads()
         try:
             yield
         finally:
@@ -93,27 +94,24 @@ class PyomoBackend:
         with self._side_effects_undone():
             if not self._vendor.is_interior_point:
                 return self._attempt(s, self._previous, options)
-            outcome = self._interior_point(s, {**_INTERIOR_POINT_DEFAULTS, **options})
+            options = options.backed_by(_INTERIOR_POINT_DEFAULTS)
+            outcome = self._interior_point(s, options)
             if outcome.objective and abs(outcome.objective) < _SMALL_OBJECTIVE:
                 scaling = {"obj_scaling_factor": min(1 / abs(outcome.objective), 1e7)}
-                refined = self._interior_point(
-                    s, {**_INTERIOR_POINT_DEFAULTS, **scaling, **options}
-                )
+                refined = self._interior_point(s, options.preferring(scaling))
                 return refined if _is_finished(refined) else outcome
             return outcome
 
-    def _interior_point(self, s: tuple[float, ...], options: dict[str, Any]) -> Outcome:
+    def _interior_point(self, s: tuple[float, ...], options: Options) -> Outcome:
         if self._previous is None:
             return self._attempt(s, None, options)
-        warm = self._attempt(s, self._previous, {**_WARM_START, **options})
+        warm = self._attempt(s, self._previous, options.preferring(_WARM_START))
         if _is_finished(warm) or warm.status is Status.TIME_LIMIT:
             return warm
         cold = self._attempt(s, None, options)
         return warm if cold.values is None and warm.values is not None else cold
 
-    def _attempt(
-        self, s: tuple[float, ...], start: np.ndarray | None, options: dict[str, Any]
-    ) -> Outcome:
+    def _attempt(self, s: tuple[float, ...], start: np.ndarray | None, options: Options) -> Outcome:
         clone = self._current_clone()
         clone.prepare(s, start)
         try:
@@ -134,12 +132,15 @@ class PyomoBackend:
             self._previous = clone.point()
         return outcome
 
-    def _call(self, clone: Clone, options: dict[str, Any]) -> tuple[str, Status, bool]:
+    def _call(self, clone: Clone, options: Options) -> tuple[str, Status, bool]:
         solver = self._solver() if isinstance(self._solver, NamedSolver) else self._solver
-        options = self._vendor.translated(options, stopping.clock().remaining())
-        return interfaces.call(solver, clone.model, options)
+        in_force = self._vendor.within(options, stopping.clock().remaining())
+        is_limited = self._vendor.time_limit in in_force
+        if is_limited and self._vendor.clock_runs_on and hasattr(solver, "set_instance"):
+            solver.set_instance(clone.model)
+        return interfaces.call(solver, clone.model, in_force)
 
-    def _solve_clone(self, clone: Clone, s: tuple[float, ...], options: dict[str, Any]) -> Outcome:
+    def _solve_clone(self, clone: Clone, s: tuple[float, ...], options: Options) -> Outcome:
         word, status, loaded = self._call(clone, options)
         if word == "infeasibleOrUnbounded":
             goal, clone.objective.expr = clone.objective.expr, 0
@@ -166,9 +167,7 @@ class PyomoBackend:
             status, float(pyo.value(clone.objective)), clone.reported(), suffixes=suffixes
         )
 
-    def _fault(
-        self, clone: Clone, s: tuple[float, ...], options: dict[str, Any], status: Status
-    ) -> str:
+    def _fault(self, clone: Clone, s: tuple[float, ...], options: Options, status: Status) -> str:
         """Rounds the integers, and solves again for the other variables if that broke anything."""
         fractional, rounded = clone.round_integers()
         if fractional:

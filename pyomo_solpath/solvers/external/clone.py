@@ -9,11 +9,11 @@ import numpy as np
 import pyomo.environ as pyo
 
 from pyomo_solpath._util.checks import is_number
+from pyomo_solpath.modeling.components.rows import ArrayConstraint, square_cones
+from pyomo_solpath.modeling.expressions.relations import sides
+from pyomo_solpath.modeling.expressions.tape import Tape, bounds_of
+from pyomo_solpath.modeling.expressions.walk import variables_in
 from pyomo_solpath.modeling.model import imported_names, imported_suffixes, single_objective
-from pyomo_solpath.modeling.relations import sides
-from pyomo_solpath.modeling.rows import ArrayConstraint, square_cones
-from pyomo_solpath.modeling.tape import Tape, bounds_of
-from pyomo_solpath.modeling.walk import variables_in
 from pyomo_solpath.solvers.outcome import Focus, Task
 
 _FEASIBLE = 1e-5

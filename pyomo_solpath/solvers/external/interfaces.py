@@ -3,12 +3,15 @@
 from __future__ import annotations
 
 import contextlib
+import re
 from collections.abc import Iterator
 from typing import Any
 
 from pyomo.common.errors import InfeasibleConstraintException
 
+from pyomo_solpath._util import stopping
 from pyomo_solpath.modeling.model import imported_names
+from pyomo_solpath.modeling.pyomo_bases import cplex_status
 from pyomo_solpath.solvers.outcome import Status
 
 _STATUSES = {
@@ -22,6 +25,8 @@ _STATUSES = {
     "unbounded": Status.UNBOUNDED,
     "maxTimeLimit": Status.TIME_LIMIT,
 }
+_INTERRUPTED = re.compile("interrupt|terminated by the user|abort_user|MIP_abort", re.IGNORECASE)
+"""How solvers that catch Ctrl-C themselves say so."""
 
 
 def call(solver: Any, model: Any, options: dict[str, Any]) -> tuple[str, Status, bool]:
@@ -45,6 +50,8 @@ def call(solver: Any, model: Any, options: dict[str, Any]) -> tuple[str, Status,
             return _load(results, model, results.solution_status.name in ("optimal", "feasible"))
         if type(solver).__module__.startswith("pyomo.contrib.appsi"):
             return _appsi(solver, model, options)
+        if "load_solutions" not in getattr(solver, "CONFIG", {"load_solutions"}):
+            return _meta(solver, model, options)
         if "PersistentSolver" in ancestry:
             solver.set_instance(model)
         return _legacy(solver, model, options)
@@ -69,6 +76,8 @@ def _legacy(solver: Any, model: Any, options: dict[str, Any]) -> tuple[str, Stat
     results = solver.solve(model, load_solutions=False, **({"options": options} if options else {}))
     word = str(results.solver.termination_condition)
     status = _STATUSES.get(word, Status.FAILED)
+    details = getattr(results.solver, "termination_message", "")
+    _heed_interrupt(f"{word} {details} {cplex_status(solver)}")
     message = str(results.solver.message).lower().replace("_", "").replace(" ", "")
     # AMPL solvers report every limit as an iteration limit.
     if word == "maxIterations" and "timeexceeded" in message:
@@ -81,6 +90,20 @@ def _legacy(solver: Any, model: Any, options: dict[str, Any]) -> tuple[str, Stat
         model.solutions.load_from(results)
         return word, Status.FEASIBLE if status is Status.FAILED else status, True
     return word, status, optimal
+
+
+def _meta(solver: Any, model: Any, options: dict[str, Any]) -> tuple[str, Status, bool]:
+    """MindtPy, GDPopt and the like take their options as keywords, and load what they find."""
+    untimed = {name: setting for name, setting in options.items() if name != "time_limit"}
+    results = solver.solve(model, **(options if "time_limit" in solver.CONFIG else untimed))
+    word = str(results.solver.termination_condition)
+    status = _STATUSES.get(word, Status.FEASIBLE if word == "feasible" else Status.FAILED)
+    return word, status, status in (Status.OPTIMAL, Status.LOCALLY_OPTIMAL, Status.FEASIBLE)
+
+
+def _heed_interrupt(report: str) -> None:
+    if _INTERRUPTED.search(report):
+        stopping.clock().interrupt()
 
 
 def _rules_out_a_point(word: str) -> bool:
@@ -103,6 +126,7 @@ def _appsi(solver: Any, model: Any, options: dict[str, Any]) -> tuple[str, Statu
 def _load(results: Any, model: Any, found: bool) -> tuple[str, Status, bool]:
     word, loader = results.termination_condition.name, results.solution_loader
     status = _STATUSES.get(word, Status.FAILED)
+    _heed_interrupt(word)
     if not found or _rules_out_a_point(word):
         return word, status, False
     loader.load_vars()

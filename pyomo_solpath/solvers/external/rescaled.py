@@ -2,22 +2,26 @@
 
 from __future__ import annotations
 
+import re
 from typing import Any
 
 import numpy as np
 import pyomo.environ as pyo
 
-from pyomo_solpath.modeling.rows import Rows, add_cones
-from pyomo_solpath.modeling.vector import Relation, Vector
+from pyomo_solpath.modeling.components.rows import Rows, add_cones
+from pyomo_solpath.modeling.expressions.vector import Relation, Vector
 from pyomo_solpath.solvers.compiled.backend import CompiledBackend, Solved
 from pyomo_solpath.solvers.compiled.program import Program
 from pyomo_solpath.solvers.compiled.scaling import FATAL_BIG_M, big_ms
 from pyomo_solpath.solvers.external.backend import PyomoBackend
 from pyomo_solpath.solvers.external.vendors import name_of, vendor_of
+from pyomo_solpath.solvers.options import Options
 from pyomo_solpath.solvers.outcome import Outcome, Status, Task
 
 _MILD = 2.0**10
 """Within this factor, a tolerance of 1e-6 still leaves three digits."""
+_ABOUT_THE_OBJECTIVE = re.compile("gap|stop|cutoff|target|ratio$|objective", re.IGNORECASE)
+"""Finds the names of options, of any solver, that are in the objective's units or a share of it."""
 
 
 def is_badly_scaled(program: Program) -> bool:
@@ -30,7 +34,7 @@ def is_badly_scaled(program: Program) -> bool:
 
 
 class Rescaled(CompiledBackend):
-    def __init__(self, program: Program, options: dict[str, Any], solver: Any) -> None:
+    def __init__(self, program: Program, options: Options, solver: Any) -> None:
         super().__init__(program, options)
         self.name, self.is_quick, self._solver = name_of(solver), False, solver
         self.careful_options = vendor_of(solver).careful
@@ -38,7 +42,7 @@ class Rescaled(CompiledBackend):
     def __reduce__(self) -> tuple[Any, ...]:
         return Rescaled, (self.program, self.options, self._solver)
 
-    def on(self, program: Program, options: dict[str, Any]) -> CompiledBackend:
+    def on(self, program: Program, options: Options) -> CompiledBackend:
         return Rescaled(program, options, self._solver)
 
     def shortcut(self, imposed: np.ndarray, previous: np.ndarray, guess: np.ndarray) -> None:
@@ -91,6 +95,9 @@ class Rescaled(CompiledBackend):
             products = zip(curvature.data.tolist(), curvature.row, curvature.col)
             cost += pyo.quicksum(h / 2 * variables[i] * variables[j] for h, i, j in products)
         model.cost = pyo.Objective(expr=cost)
+        if program.integer.any() and any(map(_ABOUT_THE_OBJECTIVE.search, self.options.stated)):
+            model.cost.expr = program.objective_scale * (cost + float(program.data[-1]))
+            model.cost.sense = pyo.minimize if program.objective_scale > 0 else pyo.maximize
         rows = np.concatenate(groups)
         if program.suffixes:
             model.dual = pyo.Suffix(direction=pyo.Suffix.IMPORT)

@@ -6,6 +6,8 @@ import math
 from dataclasses import dataclass, field
 from typing import Any
 
+from pyomo_solpath.solvers.options import Options, plain
+
 _SHORTEST = 1e-3
 """Some solvers take a limit of zero for none."""
 
@@ -21,18 +23,38 @@ class Vendor:
     """Whether it then still takes exponential and semidefinite cones."""
     gap: str = ""
     """Its name for the relative gap, if its own default is tighter than 1e-4."""
+    clock_runs_on: bool = False
+    """Whether it holds a time limit against all its solves of one model."""
     is_linear: bool = False
     is_interior_point: bool = False
     careful: dict[str, Any] = field(default_factory=dict)
     """Options for a second attempt, after a solution has failed the final check."""
 
-    def translated(self, options: dict[str, Any], remaining: float = math.inf) -> dict[str, Any]:
-        """With the time limit under its own name, and no longer than the seconds that remain."""
-        if "time_limit" not in options and remaining == math.inf:
-            return options
-        others = {name: setting for name, setting in options.items() if name != "time_limit"}
-        stated = options.get(self.time_limit, options.get("time_limit", math.inf))
-        seconds = min(float(stated), max(remaining, _SHORTEST))
+    def stated(self, solver: Any, options: dict[str, Any]) -> dict[str, Any]:
+        """What the user has set on a solver object and then in ``options``, under its own names."""
+        config = getattr(solver, "config", None)
+        configured = {
+            self.time_limit: getattr(config, "time_limit", None),
+            self.gap: getattr(config, "rel_gap", None) if self.gap else None,
+        }
+        own = getattr(solver, "options", None) or getattr(config, "solver_options", None)
+        own = own or getattr(solver, f"{type(solver).__name__.lower()}_options", None) or {}
+        found: dict[str, tuple[str, Any]] = {}
+        for name, setting in [
+            *(pair for pair in configured.items() if pair[1] is not None),
+            *own.items(),
+            *sorted(options.items(), key=lambda pair: pair[0] != "time_limit"),
+        ]:
+            name = self.time_limit if plain(name) in ("timelimit", plain(self.time_limit)) else name
+            found[plain(name)] = name, setting
+        return dict(found.values())
+
+    def within(self, options: Options, remaining: float) -> dict[str, Any]:
+        """The options in force, with a limit no longer than the seconds that remain."""
+        others = options.in_force()
+        seconds = min(float(others.pop(self.time_limit, math.inf)), max(remaining, _SHORTEST))
+        if seconds == math.inf:
+            return others
         return {**others, self.time_limit: math.ceil(seconds) if self.whole_seconds else seconds}
 
 
@@ -61,7 +83,8 @@ _VENDORS = {
     ),
     "highspy": Vendor(gap="mip_rel_gap"),
     "highs": Vendor(
-        careful={"primal_feasibility_tolerance": 1e-9, "mip_feasibility_tolerance": 1e-9}
+        clock_runs_on=True,
+        careful={"primal_feasibility_tolerance": 1e-9, "mip_feasibility_tolerance": 1e-9},
     ),
     "cbc": Vendor(
         "sec", is_linear=True, careful={"primalTolerance": 1e-9, "integerTolerance": 1e-9}
@@ -72,6 +95,8 @@ _VENDORS = {
     "baron": Vendor("MaxTime"),
     "bonmin": Vendor("bonmin.time_limit"),
     "knitro": Vendor("maxtime"),
+    "mindtpy": Vendor(whole_seconds=True),
+    "gdpopt": Vendor(whole_seconds=True),
 }
 
 

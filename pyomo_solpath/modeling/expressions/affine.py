@@ -10,9 +10,16 @@ from typing import Any
 from pyomo.core.expr import numeric_expr as ops
 from pyomo.core.util import quicksum
 
-from pyomo_solpath.modeling.maxima import is_maximum
-from pyomo_solpath.modeling.uncertain import UncertainParamData
-from pyomo_solpath.modeling.walk import Expr, fold, is_leaf, is_plain, uncertain_in, variables_in
+from pyomo_solpath.modeling.components.uncertain import UncertainParamData
+from pyomo_solpath.modeling.expressions.maxima import is_maximum
+from pyomo_solpath.modeling.expressions.walk import (
+    Expr,
+    fold,
+    is_leaf,
+    is_plain,
+    uncertain_in,
+    variables_in,
+)
 
 
 class NotAffine(Exception):

@@ -10,7 +10,7 @@ from pyomo.core.expr.numvalue import is_potentially_variable, value
 
 from pyomo_solpath._util.checks import is_number
 from pyomo_solpath.errors import ModelError
-from pyomo_solpath.modeling.walk import Expr, fold, is_leaf, is_variable
+from pyomo_solpath.modeling.expressions.walk import Expr, fold, is_leaf, is_variable
 
 _INCREASING = {"exp", "log", "log10", "sqrt", "sinh", "tanh", "atan", "asinh"}
 

@@ -10,9 +10,13 @@ from pyomo.core.base.indexed_component_slice import IndexedComponent_slice
 
 from pyomo_solpath._util import checks
 from pyomo_solpath.errors import ModelError
-from pyomo_solpath.modeling.declared import DeclaredData, Probabilistic, entries_of
-from pyomo_solpath.modeling.rewriting import own_variable, stand_ins
-from pyomo_solpath.modeling.uncertain import UncertainParam, UncertainParamData
+from pyomo_solpath.modeling.components.declared import DeclaredData, Probabilistic, entries_of
+from pyomo_solpath.modeling.components.own_variables import own_variable
+from pyomo_solpath.modeling.components.uncertain import (
+    UncertainParam,
+    UncertainParamData,
+    stand_ins,
+)
 
 AFFINE, OPTIMAL = "affine", "optimal"
 

@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 
 from pyomo.core.expr.numvalue import native_types
 
-from pyomo_solpath.modeling.uncertain import UncertainParamData
+from pyomo_solpath.modeling.components.uncertain import UncertainParamData
 
 T = TypeVar("T")
 Expr = Any

@@ -13,11 +13,15 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_solpath._util import executors
-from pyomo_solpath._util.lazy import highspy, sparse, sparse_linalg
+from pyomo_solpath._util import executors, stopping
+from pyomo_solpath._util.lazy import sparse, sparse_linalg
+from pyomo_solpath._util.stored import Stored
 from pyomo_solpath.errors import SolverError
-from pyomo_solpath.modeling.stage_sizes import stage_sizes
-from pyomo_solpath.modeling.tape import ROUND_OFF, Tape
+from pyomo_solpath.modeling.expressions.tape import ROUND_OFF, Tape
+from pyomo_solpath.recourse.sizes import stage_sizes
+from pyomo_solpath.solvers.highs import HighsModel, Rejected
+from pyomo_solpath.solvers.options import Options
+from pyomo_solpath.solvers.outcome import Status
 
 TOLERANCE = 1e-7
 """A row counts as feasible up to this violation, as a share both of each constraint's typical size
@@ -32,7 +36,7 @@ _JOB_ROWS = 100
 
 
 @dataclass(eq=False)
-class SecondStage:
+class SecondStage(Stored):
     """``tape`` gives the entries of W at ``pattern``, then r, then q. Bounds are rows of W.
 
     As the formula of an Inequality, it gives the least t for which some y has Wy + r ≤ t·sizes.
@@ -45,12 +49,11 @@ class SecondStage:
     bounds: np.ndarray
     is_fixed: bool
     """Whether W and q are the same on every row."""
-    typical: np.ndarray | None = None
+    typical: np.ndarray
     """A few training rows, by which its sizes are measured."""
 
     def sizes_at(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The scale of each variable, and of each constraint."""
-        assert self.typical is not None
         entries, offsets, _ = self._data(x, self.typical)
         return stage_sizes(self.pattern, entries, offsets, self.is_integer)
 
@@ -83,7 +86,7 @@ class SecondStage:
 
     def _data(self, x: np.ndarray, rows: np.ndarray) -> list[np.ndarray]:
         """The entries of W, r and q, each with one line for a row."""
-        return self._split(self.tape(x, rows.T), len(rows))
+        return self._split(self.tape(x, rows.T, strict=True), len(rows))
 
     def _split(self, outputs: list[Any], n_rows: int) -> list[np.ndarray]:
         table = np.empty((n_rows, len(outputs)))
@@ -172,29 +175,21 @@ class _Program:
     def __init__(self, stage: SecondStage, is_elastic: bool) -> None:
         self.stage, self.is_elastic = stage, is_elastic
         self.m, self.n = len(stage.is_equality), len(stage.is_integer)
-        self.highs = highs = highspy.Highs()
-        options = {
-            "output_flag": False,
+        self.tolerance = TOLERANCE / 100 if is_elastic else 2 * TOLERANCE
+        defaults = {
             "mip_rel_gap": 1e-7,
             "mip_heuristic_run_feasibility_jump": False,
+            "primal_feasibility_tolerance": self.tolerance,
+            "mip_feasibility_tolerance": self.tolerance,
         }
-        self.tolerance = TOLERANCE / 100 if is_elastic else 2 * TOLERANCE
-        options |= dict.fromkeys(
-            ("primal_feasibility_tolerance", "mip_feasibility_tolerance"), self.tolerance
-        )
-        for name, setting in options.items():
-            highs.setOptionValue(name, setting)
+        self.highs, self.clock = HighsModel(Options(defaults=defaults)), stopping.clock()
         self.floor = -MOST_SLACK if is_elastic else 0.0
         lower, upper = np.full((2, self.n + 1), [[-np.inf], [np.inf]])
         # Integers keep their bounds, which branching needs.
         lower[:-1], upper[:-1] = np.where(stage.is_integer, stage.bounds, [lower[:-1], upper[:-1]])
         lower[-1], upper[-1] = self.floor, np.inf if is_elastic else 0.0
-        highs.addVars(self.n + 1, lower, upper)
-        self.columns = np.arange(self.n + 1, dtype=np.int32)
-        if stage.is_integer.any():
-            highs.changeColsIntegrality(
-                self.n, self.columns[:-1], stage.is_integer.astype(np.uint8)
-            )
+        self.is_integer = np.append(stage.is_integer, False)
+        self.highs.add_columns(lower, upper, self.is_integer)
 
     def solve_all(self, entries: np.ndarray, limits: np.ndarray, costs: np.ndarray) -> np.ndarray:
         found = np.full((len(limits), self.n + 1), np.nan)
@@ -203,7 +198,7 @@ class _Program:
         for i in range(len(limits)):
             if is_open[i]:
                 found[i], is_open[i] = self._solve(entries[i], limits[i], costs[i]), False
-                if misses < _MISSES and self.highs.getModelStatus().name == "kOptimal":
+                if misses < _MISSES and np.isfinite(found[i]).all():
                     rest = np.flatnonzero(is_open)
                     fits, solutions = self._with_this_basis(limits[rest])
                     found[rest[fits]], is_open[rest[fits]] = solutions[fits], False
@@ -213,49 +208,41 @@ class _Program:
         return found
 
     def _solve(self, entries: np.ndarray, limits: np.ndarray, costs: np.ndarray) -> np.ndarray:
-        highs, stage, rows = self.highs, self.stage, np.arange(self.m, dtype=np.int32)
-        lower = np.where(stage.is_equality, limits, -np.inf)
-        if not highs.getNumRow() or not stage.is_fixed:
-            highs.deleteRows(highs.getNumRow(), rows)
-            y = sparse.csr_array((entries, stage.pattern), shape=(self.m, self.n))
-            self.matrix = matrix = sparse.hstack(
-                [y, sparse.csr_array(stage.is_equality[:, None] - 1.0)], format="csr"
-            )
-            self._absolute = abs(matrix)
-            data = (
-                matrix.nnz,
-                matrix.indptr[:-1].astype(np.int32),
-                matrix.indices.astype(np.int32),
-                matrix.data,
-            )
-            highs.changeColsCost(self.n + 1, self.columns, costs)
-            if highs.addRows(self.m, lower, limits, *data).name == "kError":
-                return np.full(self.n + 1, np.nan)
-        elif highs.changeRowsBounds(self.m, rows, lower, limits).name == "kError":
-            highs.clearSolver()
+        try:
+            self._load(entries, limits, costs)
+        except Rejected:
+            self.highs.forget_solution()
             return np.full(self.n + 1, np.nan)
-        z, whole = self._run(), np.flatnonzero(stage.is_integer).astype(np.int32)
-        given, nearest = z[whole], np.rint(z[whole])
-        z[whole] = nearest
-        if np.isnan(z).any() or self._holds(z, limits):
-            return z
+        status, is_integer = self.highs.solve(self.clock.remaining_for_check()), self.is_integer
+        unserved = np.append(np.full(self.n, np.nan), _HOPELESS)
+        if status is not Status.OPTIMAL:
+            return unserved if status is Status.INFEASIBLE else np.full(self.n + 1, np.nan)
+        given = self.highs.point()
+        nearest = np.where(is_integer, np.rint(given), given)
+        if self._holds(nearest, limits):
+            return nearest
         # Beside a big-M, a solver's tolerance on an integer is as good as switching it.
-        found = [np.append(np.full(self.n, np.nan), _HOPELESS)]
-        for held in (nearest, nearest + np.sign(given - nearest)) if len(whole) else ():
-            held = np.clip(held, *stage.bounds[:, whole])
-            highs.changeColsBounds(len(whole), whole, held, held)
-            z = self._run()
-            z[whole] = held
-            found += [z] if self._holds(z, limits) else []
-        highs.changeColsBounds(len(whole), whole, *stage.bounds[:, whole])
-        return min(found[1:] or found, key=costs.__matmul__)
+        found = []
+        for held in (nearest, nearest + np.sign(given - nearest)) if is_integer.any() else ():
+            held[:-1] = np.clip(held[:-1], *self.stage.bounds)
+            z = self.highs.solve_with_integers(held, is_integer, self.clock.remaining_for_check())
+            if z is not None and self._holds(z, limits):
+                found.append(z)
+        return min(found, key=costs.__matmul__, default=unserved)
 
-    def _run(self) -> np.ndarray:
-        self.highs.run()
-        status = self.highs.getModelStatus().name
-        if status == "kOptimal":
-            return np.array(self.highs.getSolution().col_value)
-        return np.append(np.full(self.n, np.nan), _HOPELESS if status == "kInfeasible" else np.nan)
+    def _load(self, entries: np.ndarray, limits: np.ndarray, costs: np.ndarray) -> None:
+        highs, stage = self.highs, self.stage
+        lower = np.where(stage.is_equality, limits, -np.inf)
+        if highs.n_rows and stage.is_fixed:
+            highs.set_row_bounds(np.arange(self.m), lower, limits)
+            return
+        highs.delete_rows(np.arange(highs.n_rows))
+        of_y = sparse.csr_array((entries, stage.pattern), shape=(self.m, self.n))
+        of_t = sparse.csr_array(stage.is_equality[:, None] - 1.0)
+        self.matrix = matrix = sparse.hstack([of_y, of_t], format="csr")
+        self._absolute = abs(matrix)
+        highs.set_cost(costs)
+        highs.add_rows(lower, limits, matrix.indptr, matrix.indices, matrix.data)
 
     def _holds(self, z: np.ndarray, limits: np.ndarray) -> bool:
         """By the numbers themselves, and not by the solver's word."""
@@ -266,12 +253,8 @@ class _Program:
 
     def _with_this_basis(self, limits: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """With W and q the same, a basis is optimal on every row on which it is feasible."""
-        basis, matrix = self.highs.getBasis(), self.matrix
-        is_basic, is_slack = (
-            np.array([s.name == "kBasic" for s in part])
-            for part in (basis.col_status, basis.row_status)
-        )
-        z = np.tile(np.where(is_basic, 0.0, self.highs.getSolution().col_value), (len(limits), 1))
+        (is_basic, is_slack), matrix = self.highs.basis(), self.matrix
+        z = np.tile(np.where(is_basic, 0.0, self.highs.point()), (len(limits), 1))
         try:
             if is_basic.any():
                 factor = sparse_linalg.splu(sparse.csc_matrix(matrix[~is_slack][:, is_basic]))

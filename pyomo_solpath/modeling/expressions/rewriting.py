@@ -2,19 +2,14 @@
 
 from __future__ import annotations
 
-import contextlib
-from collections.abc import Callable, Iterator, Mapping
-from typing import Any
+from collections.abc import Callable, Mapping
 
-import pyomo.environ as pyo
 from pyomo.core.expr import Expr_ifExpression, InequalityExpression
 from pyomo.core.expr import numeric_expr as ops
 
-from pyomo_solpath.errors import ModelError
-from pyomo_solpath.modeling.maxima import is_maximum, maximum, misplaced_maximum
-from pyomo_solpath.modeling.tape import value_of
-from pyomo_solpath.modeling.uncertain import UncertainParam
-from pyomo_solpath.modeling.walk import (
+from pyomo_solpath.modeling.expressions.maxima import is_maximum, maximum, misplaced_maximum
+from pyomo_solpath.modeling.expressions.tape import value_of
+from pyomo_solpath.modeling.expressions.walk import (
     Expr,
     fold,
     is_leaf,
@@ -23,35 +18,6 @@ from pyomo_solpath.modeling.walk import (
     nodes,
     variables_in,
 )
-
-
-def params_in_force(block: Any) -> list[UncertainParam]:
-    """Those of the whole model, since a Block that is solved alone can use any of them."""
-    found = {}
-    while block is not None:
-        for param in block.component_objects(UncertainParam, active=True):
-            if not param.is_reference():
-                found[id(param)] = param
-        block = block.parent_block()
-    return list(found.values())
-
-
-def stand_ins(model: Any) -> dict[int, Any]:
-    """By the id of a Param or a fixed variable, the uncertain entry that replaces it."""
-    found: dict[int, Any] = {}
-    for param in params_in_force(model):
-        for original, entry in param.replaced():
-            if original.is_variable_type() and not original.fixed:
-                raise ModelError(
-                    f"UncertainParam '{param.name}' replaces Var '{original.name}', which is not "
-                    "fixed. Fix it, or name it in a Recourse if it is chosen later."
-                )
-            if found.setdefault(id(original), entry) is not entry:
-                raise ModelError(
-                    f"'{original.name}' is replaced by both '{found[id(original)].name}' and "
-                    f"'{entry.name}'. Keep one, and give it new samples with set_data."
-                )
-    return found
 
 
 def _rebuilt(node: Expr, args: list[Expr]) -> Expr:
@@ -139,37 +105,3 @@ def counts_as_ramps(g: Expr, width_of: Callable[[Expr], float]) -> Expr:
         return form
 
     return _where_convex(g, _is_count, [ramp(True), ramp(False)])
-
-
-def own_variable(owner: Any, suffix: str) -> Any:
-    """A sparse Var beside a declared component, for the variables that it needs itself."""
-    name, block = f"{owner.local_name}_{suffix}", owner.parent_block()
-    if getattr(block.component(name), "doc", None) != _OURS:
-        if hasattr(block, name):
-            raise ModelError(f"'{owner.name}' needs the name '{name}' for itself. Rename either.")
-        block.add_component(name, pyo.Var(pyo.Any, dense=False, doc=_OURS))
-        block.component(name).construct()  # An abstract model that is being built would not.
-    return block.component(name)
-
-
-@contextlib.contextmanager
-def own_variables_restored_on_error(model: Any) -> Iterator[None]:
-    """Reading a model makes the entries that a policy needs, and a failed call must leave none."""
-
-    def own() -> list[Any]:
-        return [v for v in model.component_objects(pyo.Var) if v.doc == _OURS]
-
-    before = {id(variable): set(variable.keys()) for variable in own()}
-    try:
-        yield
-    except BaseException:
-        for variable in own():
-            if id(variable) not in before:
-                variable.parent_block().del_component(variable)
-                continue
-            for key in set(variable.keys()) - before[id(variable)]:
-                del variable[key]
-        raise
-
-
-_OURS = "Set by solpath"

@@ -15,14 +15,14 @@ from pyomo.core.expr.numvalue import is_fixed
 
 from pyomo_solpath._util import checks
 from pyomo_solpath.errors import ModelError
+from pyomo_solpath.modeling.components.own_variables import own_variable
+from pyomo_solpath.modeling.expressions.tape import value_of
 from pyomo_solpath.modeling.pyomo_bases import (
     GuardedConstraint,
     GuardedConstraintData,
     is_scalar_index,
     removed_on_error,
 )
-from pyomo_solpath.modeling.rewriting import own_variable
-from pyomo_solpath.modeling.tape import value_of
 
 
 class _Withheld:
@@ -165,7 +165,7 @@ class Declared(GuardedConstraint):
         source = self.taken.get(entry.index())
         if source is None:
             return entry.relation
-        if source.parent_component() is None:
+        if source.model() is not entry.model():
             raise ModelError(
                 f"The constraint that '{entry.name}' took over has been deleted. Deactivate "
                 f"'{entry.name}' too, or declare '{self.name}' again."

@@ -11,9 +11,9 @@ from collections.abc import Mapping
 from pyomo.core.expr import numeric_expr as ops
 from pyomo.core.expr.numvalue import native_types
 
-from pyomo_solpath.modeling.tape import value_of
-from pyomo_solpath.modeling.uncertain import Columns, UncertainParamData
-from pyomo_solpath.modeling.walk import Expr, uncertain_in
+from pyomo_solpath.modeling.components.uncertain import Columns, UncertainParamData
+from pyomo_solpath.modeling.expressions.tape import value_of
+from pyomo_solpath.modeling.expressions.walk import Expr, uncertain_in
 
 ABSENT = -1
 Term = tuple[float, int, int]

@@ -14,7 +14,7 @@ from pyomo.core.expr.numvalue import is_fixed
 from pyomo.core.util import quicksum
 
 from pyomo_solpath._util.checks import is_number
-from pyomo_solpath.modeling.walk import Expr, is_plain
+from pyomo_solpath.modeling.expressions.walk import Expr, is_plain
 
 
 class Vector:

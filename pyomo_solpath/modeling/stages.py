@@ -1,10 +1,10 @@
-"""Reads a Recourse as what must hold, and keeps a policy that gives its variables on any rows."""
+"""Reads a Recourse as what must hold: identities for an affine policy, or else a linear program."""
 
 from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,15 +14,14 @@ from pyomo.core.expr import EqualityExpression
 from pyomo.core.util import quicksum
 
 from pyomo_solpath.errors import ModelError, UnsupportedError
-from pyomo_solpath.modeling.affine import NotAffine, Split, split, split_by
-from pyomo_solpath.modeling.maxima import is_maximum
+from pyomo_solpath.modeling.components.uncertain import Columns
+from pyomo_solpath.modeling.expressions.affine import NotAffine, Split, split, split_by
+from pyomo_solpath.modeling.expressions.maxima import is_maximum
+from pyomo_solpath.modeling.expressions.relations import sides_of
+from pyomo_solpath.modeling.expressions.rewriting import without_maxima
+from pyomo_solpath.modeling.expressions.tape import value_of
+from pyomo_solpath.modeling.expressions.walk import Expr, brief, is_uncertain, nodes, variables_in
 from pyomo_solpath.modeling.pyomo_bases import stated_bounds
-from pyomo_solpath.modeling.relations import sides_of
-from pyomo_solpath.modeling.rewriting import without_maxima
-from pyomo_solpath.modeling.second_stage import SecondStage
-from pyomo_solpath.modeling.tape import Tape, value_of
-from pyomo_solpath.modeling.uncertain import Columns
-from pyomo_solpath.modeling.walk import Expr, brief, is_uncertain, nodes, variables_in
 
 Condition = tuple[str, Expr, bool]
 """A name, a g, and whether g = 0 is asked for and not g ≤ 0."""
@@ -78,12 +77,18 @@ class LinearStage:
     rows: list[Split]
     is_equality: list[bool]
     cost: dict[int, Expr]
+    bounds: np.ndarray
+    """Lower and upper, for each variable; infinite where a bound is uncertain."""
 
     @staticmethod
     def read(
-        owner: str, variables: list[Any], conditions: list[Condition], cost: Expr
+        owner: str,
+        variables: list[Any],
+        conditions: list[Condition],
+        cost: Expr,
+        read: Callable[[Expr], Expr],
     ) -> tuple[LinearStage, Expr]:
-        """With what is left of the cost, which is to be minimised."""
+        """With what is left of the cost, which is to be minimised. ``read`` puts the data in."""
         variables, conditions = list(variables), list(conditions)
         places = {id(variable): j for j, variable in enumerate(variables)}
 
@@ -123,10 +128,11 @@ class LinearStage:
                 )
             rows.append(linear(name if " " in name else f"'{name}'", g))
         goal = linear("the objective", cost, is_cost=True)
-        stage = LinearStage(
-            variables, rows, [equal for _, _, equal in conditions], goal.coefficients
-        )
-        return stage, goal.constant
+        is_equality_of = [equal for _, _, equal in conditions]
+        bounds = _certain_bounds(variables, read)
+        return LinearStage(
+            variables, rows, is_equality_of, goal.coefficients, bounds
+        ), goal.constant
 
     @property
     def expressions(self) -> list[Expr]:
@@ -135,23 +141,13 @@ class LinearStage:
         costs = [self.cost.get(j, 0.0) for j in range(len(self.variables))]
         return [*entries, *(row.constant for row in self.rows), *costs]
 
-    def frozen(
-        self, inputs: Mapping[int, int], among: np.ndarray, column_of: Columns, bounds: np.ndarray
-    ) -> SecondStage:
-        pairs = [(i, j) for i, row in enumerate(self.rows) for j in row.coefficients]
-        parts = self.expressions
-        tape = Tape(parts, inputs, lambda xi: int(np.searchsorted(among, column_of(xi))))
-        rows, columns = np.array(pairs, dtype=np.intp).reshape(-1, 2).T
-        is_fixed = not is_uncertain(*parts[: len(pairs)], *self.cost.values())
-        is_integer = np.array([not variable.is_continuous() for variable in self.variables])
-        return SecondStage(
-            tape, (rows, columns), np.array(self.is_equality, bool), is_integer, bounds, is_fixed
-        )
+    @property
+    def pattern(self) -> list[tuple[int, int]]:
+        """The constraint and the variable of each entry of W."""
+        return [(i, j) for i, row in enumerate(self.rows) for j in row.coefficients]
 
 
-def certain_bounds(variables: Sequence[Any], read: Any) -> np.ndarray:
-    """Lower and upper; infinite where a bound is uncertain. ``read`` puts the uncertainty in."""
-
+def _certain_bounds(variables: Sequence[Any], read: Callable[[Expr], Expr]) -> np.ndarray:
     def end(bound: Expr, far: float) -> float:
         return far if bound is None or is_uncertain(read(bound)) else value_of(bound)
 
@@ -166,35 +162,3 @@ def certain_bounds(variables: Sequence[Any], read: Any) -> np.ndarray:
 
 def affine_function(constant: Any, pairs: list[tuple[Any, Any]]) -> Expr:
     return quicksum([constant, *(entry * slope for entry, slope in pairs)])
-
-
-@dataclass(eq=False)
-class Policy:
-    """Gives recourse variables from a solution and whole rows. It pickles without the model."""
-
-    names: list[str]
-    places: np.ndarray
-    """Of those variables in a solution."""
-    positions: np.ndarray
-    columns: np.ndarray
-    """What it reads of a solution, and of a row. For an affine policy, one of each for a
-    coefficient, with -1 for a constant."""
-    owners: np.ndarray | None = None
-    stage: SecondStage | None = None
-
-    def values(self, solution: np.ndarray, rows: np.ndarray) -> np.ndarray:
-        """Rows × variables."""
-        if self.stage is not None:
-            y, _ = self.stage.optimum(solution[self.positions], rows[:, self.columns])
-            return y[:, : len(self.names)]
-        matrix = np.zeros((rows.shape[1] + 1, len(self.names)))
-        # A coefficient that nothing constrains has no value.
-        matrix[self.columns, self.owners] = np.nan_to_num(solution[self.positions])
-        return rows @ matrix[:-1] + matrix[-1]
-
-    def evidence(self, solution: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The values by which a row counts as served, and the size of the terms in each."""
-        if self.stage is None:
-            return self.values(solution, rows), self.values(np.abs(solution), np.abs(rows))
-        y = self.stage.evidence(solution[self.positions], rows[:, self.columns])
-        return y[:, : len(self.names)], np.abs(y[:, : len(self.names)])

@@ -12,8 +12,9 @@ from pyomo.core.expr import numeric_expr as ops
 from pyomo.core.expr.numvalue import native_types
 
 from pyomo_solpath._util.lazy import sparse
-from pyomo_solpath.modeling.tape import ROUND_OFF, Tape, value_of
-from pyomo_solpath.modeling.walk import Expr, variables_in
+from pyomo_solpath._util.stored import Stored
+from pyomo_solpath.modeling.expressions.tape import ROUND_OFF, Tape, value_of
+from pyomo_solpath.modeling.expressions.walk import Expr, variables_in
 
 _ONE = -1
 """Stands for a factor that is absent. Nonlinear factor k stands at -2 - k."""
@@ -24,7 +25,7 @@ _STEP = 1e-6
 
 
 @dataclass(eq=False)
-class Functions:
+class Functions(Stored):
     """Each is a sum of terms weight·u·v, where u and v are variables, nonlinear factors or 1.
 
     Like terms stay apart, so the round-off of a sum that cancels is known. It holds no Pyomo
@@ -76,6 +77,9 @@ class Functions:
             return Functions.of([], {})
         starts, weights, first, second = map(np.concatenate, zip(*pieces))
         return Functions(starts, weights, first, second, nonlinear)
+
+    def stored_attributes(self) -> dict[str, Any]:
+        return super().stored_attributes() | {"_jacobian": None}
 
     def __len__(self) -> int:
         return len(self.starts)

@@ -13,10 +13,11 @@ from pyomo.core.expr import relational_expr as relations
 from pyomo.core.expr.numvalue import is_fixed, value
 from pyomo.core.expr.visitor import replace_expressions
 
+from pyomo_solpath._util.stored import Stored
 from pyomo_solpath.errors import ModelError
+from pyomo_solpath.modeling.components.uncertain import UncertainParamData
+from pyomo_solpath.modeling.expressions.walk import Expr, fold, is_plain, uncertain_in, variables_in
 from pyomo_solpath.modeling.pyomo_bases import apply_operation
-from pyomo_solpath.modeling.uncertain import UncertainParamData
-from pyomo_solpath.modeling.walk import Expr, fold, is_plain, uncertain_in, variables_in
 from pyomo_solpath.sampling.evaluation import ROUND_OFF
 
 _NUMPY_NAMES = {
@@ -30,7 +31,7 @@ _NUMPY_NAMES = {
 }
 
 
-class Tape:
+class Tape(Stored):
     """Evaluates ``roots`` with arrays in place of some leaves; the others keep today's value.
 
     ``inputs`` maps the id of a leaf to its position in ``x``, and ``column_of`` an uncertain
@@ -73,20 +74,20 @@ class Tape:
 
         self._outputs = [fold(root, leaf, combine, slots) for root in roots]
 
-    def __getstate__(self) -> dict[str, Any]:
-        # Older NumPy pickles a ufunc by searching every module, which Pyomo's lazy ones resent.
-        steps = [(s, f.__name__ if isinstance(f, np.ufunc) else f, a) for s, f, a in self._steps]
-        return {**vars(self), "_steps": steps}
+    def stored_attributes(self) -> dict[str, Any]:
+        steps = [(slot, _name_of(operation), own) for slot, operation, own in self._steps]
+        return vars(self) | {"_steps": steps}
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        steps = [(s, getattr(np, f) if isinstance(f, str) else f, a) for s, f, a in state["_steps"]]
-        vars(self).update(state, _steps=steps)
+    def upgraded(self, attributes: dict[str, Any], version: int) -> dict[str, Any]:
+        steps = [(slot, _named(name), own) for slot, name, own in attributes["_steps"]]
+        return attributes | {"_steps": steps}
 
     def __len__(self) -> int:
         return len(self._initial)
 
-    def __call__(self, x: Any, xi: Any = None) -> list[Any]:
-        values = self._run(x, xi, strict=False)
+    def __call__(self, x: Any, xi: Any = None, strict: bool = False) -> list[Any]:
+        """If ``strict``, a value is undefined as soon as any part of it is."""
+        values = self._run(x, xi, strict)
         return [values[slot] for slot in self._outputs]
 
     def with_round_off(
@@ -154,6 +155,8 @@ def value_of(expr: Expr) -> float:
             number = value(without_idle_variables(expr), exception=False)
     except ArithmeticError as error:
         raise ModelError(f"'{expr}' is undefined ({error}). Correct the Params in it.") from None
+    if hasattr(number, "is_expression_type"):
+        raise ModelError(f"'{expr}' holds '{number}' and not a number. Make it an Expression.")
     if number is None:
         for entry in uncertain_in([expr]):
             entry()
@@ -251,6 +254,24 @@ _OPERATIONS: tuple[tuple[type, Callable[..., Any]], ...] = (
     (ops.Expr_ifExpression, _choose),
     (relations.EqualityExpression, functools.partial(_compare, (operator.eq,))),
 )
+
+
+_BY_NAME = {f.__name__: f for f in (_sum, _maximum, _minimum, _power, _compare, _choose, _call)}
+
+
+def _name_of(operation: Any) -> Any:
+    """For a pickle. The names of NumPy's own functions do not begin with an underscore."""
+    if isinstance(operation, functools.partial):
+        return operation.func.__name__, *operation.args
+    return operation.__name__
+
+
+def _named(name: Any) -> Callable[..., Any]:
+    if isinstance(name, tuple):
+        return functools.partial(_named(name[0]), *name[1:])
+    if isinstance(name, str):
+        return _BY_NAME.get(name) or getattr(np, name)
+    return name  # The first releases pickled the function itself.
 
 
 def _operation(node: Expr) -> Callable[..., Any]:

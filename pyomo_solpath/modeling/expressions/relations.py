@@ -7,8 +7,8 @@ from collections.abc import Iterator, Sequence
 
 from pyomo.core.expr.numvalue import is_potentially_variable
 
-from pyomo_solpath.modeling.tape import value_of
-from pyomo_solpath.modeling.walk import Expr, uncertain_in
+from pyomo_solpath.modeling.expressions.tape import value_of
+from pyomo_solpath.modeling.expressions.walk import Expr, uncertain_in
 
 
 def sides(relation: Expr) -> Iterator[tuple[Expr, Expr]]:

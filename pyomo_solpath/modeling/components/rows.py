@@ -15,10 +15,10 @@ from pyomo.common.modeling import unique_component_name
 from pyomo.core.expr import EqualityExpression, InequalityExpression
 from pyomo.core.expr.numvalue import as_numeric
 
-from pyomo_solpath.modeling.piecewise import step
+from pyomo_solpath.modeling.expressions.piecewise import step
+from pyomo_solpath.modeling.expressions.vector import Relation, Vector
+from pyomo_solpath.modeling.expressions.walk import Expr
 from pyomo_solpath.modeling.pyomo_bases import LazyConstraint
-from pyomo_solpath.modeling.vector import Relation, Vector
-from pyomo_solpath.modeling.walk import Expr
 
 SMOOTHING = 1e-7
 """Rounds the tip of a cone for solvers that need derivatives there. Clarabel gets the true cone."""

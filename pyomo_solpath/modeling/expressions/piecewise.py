@@ -7,7 +7,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 
-from pyomo_solpath.modeling.walk import Expr
+from pyomo_solpath.modeling.expressions.walk import Expr
 
 
 def absolute(number: Expr) -> Expr:

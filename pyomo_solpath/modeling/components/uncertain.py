@@ -134,7 +134,9 @@ class UncertainParam(ComponentBase, IndexedComponent_NDArrayMixin):
         self._source = self._rule = None
 
     def _check_originals(self) -> None:
-        for original in self._originals:
+        for given in self._originals:
+            is_reference = given.is_indexed() and given.is_reference() and len(given)
+            original = next(iter(given.values())) if is_reference else given
             component = original.parent_component()
             if component.ctype is pyo.Param and not component.mutable:
                 raise ModelError(
@@ -272,6 +274,35 @@ class ScalarUncertainParam(UncertainParamData, UncertainParam):
 
 class IndexedUncertainParam(UncertainParam):
     pass
+
+
+def _params_in_force(block: Any) -> list[UncertainParam]:
+    """Those of the whole model, since a Block that is solved alone can use any of them."""
+    found = {}
+    while block is not None:
+        for param in block.component_objects(UncertainParam, active=True):
+            if not param.is_reference():
+                found[id(param)] = param
+        block = block.parent_block()
+    return list(found.values())
+
+
+def stand_ins(model: Any) -> dict[int, UncertainParamData]:
+    """By the id of a Param or a fixed variable, the uncertain entry that replaces it."""
+    found: dict[int, UncertainParamData] = {}
+    for param in _params_in_force(model):
+        for original, entry in param.replaced():
+            if original.is_variable_type() and not original.fixed:
+                raise ModelError(
+                    f"UncertainParam '{param.name}' replaces Var '{original.name}', which is not "
+                    "fixed. Fix it, or name it in a Recourse if it is chosen later."
+                )
+            if found.setdefault(id(original), entry) is not entry:
+                raise ModelError(
+                    f"'{original.name}' is replaced by both '{found[id(original)].name}' and "
+                    f"'{entry.name}'. Keep one, and give it new samples with set_data."
+                )
+    return found
 
 
 class Columns:

@@ -5,8 +5,8 @@ from __future__ import annotations
 from pyomo.core.expr import Expr_ifExpression
 from pyomo.core.expr import numeric_expr as ops
 
-from pyomo_solpath.modeling.tape import value_of
-from pyomo_solpath.modeling.walk import Expr, fold, is_uncertain, is_variable, nodes
+from pyomo_solpath.modeling.expressions.tape import value_of
+from pyomo_solpath.modeling.expressions.walk import Expr, fold, is_uncertain, is_variable, nodes
 
 _Range = tuple[float, float] | None
 

@@ -1,0 +1,1 @@
+"""The Pyomo components: what the user declares, and what a family writes."""

@@ -1,0 +1,1 @@
+"""Policies, and the second stage that is solved for each row."""
