@@ -18,6 +18,7 @@ from pyomo_solpath._util import checks
 from pyomo_solpath._util.lazy import special
 from pyomo_solpath._util.progress import Progress
 from pyomo_solpath._util.stored import Stored
+from pyomo_solpath._util.types import Block, Holdout, SolverChoice
 from pyomo_solpath.certify.pipeline import make_criterion
 from pyomo_solpath.certify.replay.model import Counted, disagreement
 from pyomo_solpath.certify.replay.rows import telling_rows
@@ -74,7 +75,7 @@ class BaselineResult(Stored):
 
 
 def safe_approximation(
-    model: Any, *, mean: Any = "sample", covariance: Any = "sample", solver: Any = None
+    model: Block, *, mean: Any = "sample", covariance: Any = "sample", solver: SolverChoice = None
 ) -> BaselineResult:
     """The ellipsoid of radius √(2·ln(1/α)), with α/K for K joint rows.
 
@@ -94,7 +95,9 @@ def safe_approximation(
     )
 
 
-def moment_region(model: Any, *, confidence: float = 0.95, solver: Any = None) -> BaselineResult:
+def moment_region(
+    model: Block, *, confidence: float = 0.95, solver: SolverChoice = None
+) -> BaselineResult:
     """The delta region of ``moment`` on all rows, sized by its χ² quantile."""
     training = _on_all_rows(model)
     entries = len(np.unique(np.concatenate([event.columns for event in training.events])))
@@ -104,7 +107,9 @@ def moment_region(model: Any, *, confidence: float = 0.95, solver: Any = None) -
     return _result("moment_region", training, candidate, guarantee=ASYMPTOTIC)
 
 
-def scenario(model: Any, *, confidence: float = 0.95, solver: Any = None) -> BaselineResult:
+def scenario(
+    model: Block, *, confidence: float = 0.95, solver: SolverChoice = None
+) -> BaselineResult:
     """Every row imposed, with Campi and Garatti's bound for a convex model of d variables."""
     run = _AllRows(model, confidence, solver)
     spare = run.n - run.d + 1
@@ -112,7 +117,9 @@ def scenario(model: Any, *, confidence: float = 0.95, solver: Any = None) -> Bas
     return run.result("scenario", run.candidate, bound)
 
 
-def wait_and_judge(model: Any, *, confidence: float = 0.95, solver: Any = None) -> BaselineResult:
+def wait_and_judge(
+    model: Block, *, confidence: float = 0.95, solver: SolverChoice = None
+) -> BaselineResult:
     """Every row imposed, with Campi and Garatti's bound from the number of binding rows."""
     run = _AllRows(model, confidence, solver)
     bound = 1.0
@@ -123,7 +130,7 @@ def wait_and_judge(model: Any, *, confidence: float = 0.95, solver: Any = None) 
 
 
 def sample_and_discard(
-    model: Any, *, confidence: float = 0.95, solver: Any = None
+    model: Block, *, confidence: float = 0.95, solver: SolverChoice = None
 ) -> BaselineResult:
     """Greedy removal of as many rows as Campi and Garatti's sampling-and-discarding bound allows.
 
@@ -156,13 +163,13 @@ def sample_and_discard(
 
 
 def fast(
-    model: Any,
+    model: Block,
     *,
     safe_point: Any = None,
-    holdout: Any = 0.5,
+    holdout: Holdout = 0.5,
     confidence: float = 0.95,
     seed: int = 0,
-    solver: Any = None,
+    solver: SolverChoice = None,
 ) -> BaselineResult:
     """FAST: the longest step from a safe point to the scenario solution that breaks no row.
 
@@ -219,7 +226,7 @@ def _wait_and_judge_bound(support: int, n: int, beta: float) -> float:
 class _AllRows:
     """The scenario program on all rows, and whether the scenario theory covers it."""
 
-    def __init__(self, model: Any, confidence: float, solver: Any) -> None:
+    def __init__(self, model: Block, confidence: float, solver: SolverChoice) -> None:
         self.beta, self.training = _beta(confidence), _on_all_rows(model)
         if len(set(self.training.risks())) > 1:
             raise UnsupportedError(
@@ -260,7 +267,7 @@ def _beta(confidence: float) -> float:
     return checks.complement(checks.probability(confidence, "confidence"))
 
 
-def _chance_problem(model: Any) -> Problem:
+def _chance_problem(model: Block) -> Problem:
     problem = read_untransformed(model)
     others = [event.name for event in problem.events if not event.is_chance]
     if others or not problem.events:
@@ -271,14 +278,14 @@ def _chance_problem(model: Any) -> Problem:
     return problem
 
 
-def _on_all_rows(model: Any) -> Training:
+def _on_all_rows(model: Block) -> Training:
     problem = _chance_problem(model)
     samples = samples_of(problem)
     return Training(problem, samples, np.arange(samples.n_rows))
 
 
 def _driver(
-    training: Training, solver: Any, method: str, **options: Any
+    training: Training, solver: SolverChoice, method: str, **options: Any
 ) -> AbstractContextManager[Driver]:
     settings, quiet = Settings(solver=solver), Progress(False, "", "")
     return driving(make_family(method, options), training, settings, quiet)

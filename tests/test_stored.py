@@ -2,6 +2,7 @@
 
 import dataclasses
 import inspect
+import io
 import json
 import operator
 import pickle
@@ -197,3 +198,17 @@ def test_released_families_keep_their_options(name, options):
 def test_released_records_keep_their_fields(name, fields):
     now = [field.name for field in dataclasses.fields(operator.attrgetter(name)(solpath))]
     assert set(fields) <= set(now)
+
+
+@pytest.mark.parametrize("kind", list(SOLVED))
+def test_a_new_pickle_does_not_say_where_a_class_lives(kind):
+    modules = set()
+
+    class Watcher(pickle.Unpickler):
+        def find_class(self, module, name):
+            modules.add(module)
+            return super().find_class(module, name)
+
+    Watcher(io.BytesIO(pickle.dumps(opened(f"result_{kind}", LATER)))).load()
+    ours = {module for module in modules if module.startswith("pyomo_solpath")}
+    assert ours - {"pyomo_solpath.errors"} == {"pyomo_solpath._util.stored"}

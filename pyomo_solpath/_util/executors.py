@@ -16,6 +16,7 @@ from typing import Any
 from pyomo_solpath._util import checks
 from pyomo_solpath._util.lazy import cloudpickle, loky, threadpoolctl
 from pyomo_solpath._util.progress import Progress
+from pyomo_solpath._util.types import Executor
 from pyomo_solpath.errors import OptionError, warn
 
 _ATTEMPTS = 3
@@ -38,7 +39,7 @@ class Lost:
     reason: str
 
 
-def worker_count(executor: Any, workers: int | None = None) -> int:
+def worker_count(executor: Executor, workers: int | None = None) -> int:
     """Checks the two arguments, and tells how many jobs can run at once."""
     if isinstance(executor, str):
         checks.one_of(executor, ("serial", "processes"), "executor")
@@ -58,7 +59,7 @@ def run_jobs(
     function: Callable[[Any], Any],
     jobs: Iterable[Any],
     collect: Callable[[Any, Any], None],
-    executor: Any,
+    executor: Executor,
     workers: int | None = None,
 ) -> None:
     """Call ``collect(job, function(job))`` once for each job, in order of completion."""
@@ -82,7 +83,7 @@ _ASKED: contextvars.ContextVar[tuple[Any, bool | None]] = contextvars.ContextVar
 
 
 @contextlib.contextmanager
-def asked(executor: Any, progress: bool | None) -> Iterator[None]:
+def asked(executor: Executor, progress: bool | None) -> Iterator[None]:
     """What the user's call asks for, for work that arises deep inside it."""
     if executor is not None:
         worker_count(executor)
@@ -155,7 +156,7 @@ def _work(payload: bytes, job: Any) -> Any:
 
 class _Dispatcher:
     def __init__(
-        self, payload: bytes, collect: Callable, executor: Any, workers: int | None
+        self, payload: bytes, collect: Callable, executor: Executor, workers: int | None
     ) -> None:
         self.payload, self.collect = payload, collect
         self.count_workers = functools.partial(worker_count, executor, workers)

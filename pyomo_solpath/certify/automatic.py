@@ -176,7 +176,8 @@ def _ranked_choices(
     elif risks:
         first, second = _ELLIPSOID, _CVAR
         contested = (
-            min(risks) * training.n / training.worth >= _TAIL_ROWS_PER_DIRECTION * directions
+            min(risks) * training.n / training.rows_per_unit
+            >= _TAIL_ROWS_PER_DIRECTION * directions
         )
     elif any(is_shortfall(event, training.problem) for event in training.events):
         return [_SHORTFALL]
@@ -249,7 +250,7 @@ def _fitted_family(training: Training) -> Choice | None:
         return None
     z = centred(training.data(training.stack.columns))
     z = z[:, z.any(axis=0)]
-    z, n = z / z.std(axis=0), training.n / training.worth
+    z, n = z / z.std(axis=0), training.n / training.rows_per_unit
     # Jarque and Bera's statistic, whose mean is 2 for normal data.
     shapes = n * ((z**3).mean(axis=0) ** 2 / 6 + ((z**4).mean(axis=0) - 3) ** 2 / 24)
     return _CALIBRATED if shapes.size and shapes.mean() > _FAR_FROM_NORMAL else None

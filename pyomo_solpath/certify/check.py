@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from pyomo_solpath._util import executors
+from pyomo_solpath._util.types import Block, Data, Executor, PerRow
 from pyomo_solpath.certify.holdout import HoldoutTest
 from pyomo_solpath.certify.pipeline import add_notes, make_criterion
 from pyomo_solpath.certify.replay.model import Counted, disagreement
@@ -44,18 +45,18 @@ _VOID = (
 
 
 def check(
-    model: Any,
+    model: Block,
     data: Mapping[str, Any] | None = None,
     *,
     confidence: float = 0.95,
     validator: Any = "auto",
     dependence: str = "auto",
-    groups: Any = None,
-    weights: Any = None,
+    groups: PerRow = None,
+    weights: PerRow = None,
     samples: int | None = None,
     seed: int | None = 0,
     progress: bool | None = None,
-    executor: Any = None,
+    executor: Executor = None,
 ) -> Result:
     """Test the variables' present values, from wherever they came. Nothing changes.
 
@@ -101,7 +102,7 @@ def check(
 
 def _result(
     problem: Problem,
-    block: Any,
+    block: Block,
     table: SampleTable,
     design: Design,
     criterion: Criterion,
@@ -146,7 +147,7 @@ def _result(
     return result
 
 
-def _read(data: Any, problem: Problem) -> dict[str, Samples]:
+def _read(data: Data, problem: Problem) -> dict[str, Samples]:
     if data is None:
         return {}
     needed = [param.name for param in problem.params if param.sampler is None]

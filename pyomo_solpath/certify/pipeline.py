@@ -11,6 +11,7 @@ import numpy as np
 
 from pyomo_solpath._util import checks, stopping
 from pyomo_solpath._util.progress import Progress
+from pyomo_solpath._util.types import Executor
 from pyomo_solpath.certify.at_mean import solve_at_mean
 from pyomo_solpath.certify.automatic import Choice
 from pyomo_solpath.certify.holdout import HoldoutTest
@@ -79,7 +80,7 @@ def certified(
     split: Split,
     assessment: Assessment,
     progress: bool | None = False,
-    executor: Any = None,
+    executor: Executor = None,
 ) -> Result:
     """Solve and test each path, and give the best Result. Nothing is loaded."""
     criterion, proof, results = assessment.criterion, split.proof, []

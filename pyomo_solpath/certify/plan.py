@@ -10,6 +10,7 @@ from typing import Any
 
 from pyomo_solpath._util import checks
 from pyomo_solpath._util.progress import Progress
+from pyomo_solpath._util.types import Mesh, SolverChoice
 from pyomo_solpath.certify import automatic
 from pyomo_solpath.certify.automatic import Choice
 from pyomo_solpath.errors import OptionError, SolpathError
@@ -35,8 +36,8 @@ class Plan:
     def read(
         method: Any,
         options: Any,
-        mesh: Any,
-        solver: Any,
+        mesh: Mesh,
+        solver: SolverChoice,
         solver_options: Any,
         size_limit: Any,
         writes_lazily: bool = True,
@@ -123,7 +124,7 @@ class Plan:
         raise errors[-1]
 
 
-def _points(family: Any, training: Training, mesh: Any) -> Any:
+def _points(family: Any, training: Training, mesh: Mesh) -> Any:
     """The checked mesh. The range of s is known before anything is written or solved."""
     if mesh is None:
         return None

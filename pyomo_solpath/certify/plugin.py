@@ -19,12 +19,14 @@ from pyomo.opt import (
 )
 
 from pyomo_solpath._util import checks
+from pyomo_solpath._util.types import Block
 from pyomo_solpath.errors import InfeasiblePathError
 from pyomo_solpath.modeling.model import require_concrete, single_objective, values_restored
 from pyomo_solpath.modeling.pyomo_bases import key_by_name
 from pyomo_solpath.solvers.outcome import Status
 
 if TYPE_CHECKING:
+    from pyomo_solpath.path.candidates import Candidate
     from pyomo_solpath.results.result import Result
 
 _CONDITIONS = {
@@ -70,7 +72,7 @@ class SolpathSolver(OptSolver):
 
     def solve(
         self,
-        model: Any,
+        model: Block,
         *,
         options: dict[str, Any] | None = None,
         options_string: str = "",
@@ -130,7 +132,7 @@ def _as_pyomo_results(result: Result) -> SolverResults:
     return results
 
 
-def _attach_solution(results: SolverResults, model: Any, candidate: Any) -> None:
+def _attach_solution(results: SolverResults, model: Block, candidate: Candidate) -> None:
     """By name, which is how ``model.solutions.load_from`` reads results without a symbol map."""
     solution = Solution()
     key_by_name(solution)

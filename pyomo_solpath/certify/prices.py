@@ -31,7 +31,7 @@ def add_prices(result: Result, training: Training, table: SampleTable) -> None:
     )
     if prices is None:
         return
-    worth = dict.fromkeys(np.flatnonzero(training.stack.is_whole).tolist(), 0.0)
+    gains = dict.fromkeys(np.flatnonzero(training.stack.is_whole).tolist(), 0.0)
     for k, start, size in zip(events.tolist(), starts, sizes):
         own = start + np.flatnonzero(exposure.deviation[start : start + size])
         if prices[own].any():
@@ -40,7 +40,7 @@ def add_prices(result: Result, training: Training, table: SampleTable) -> None:
             low, high = np.quantile(
                 excess[:, own].max(axis=1), 1 - risks[k] + np.array([-0.5, 0.5]) * width
             )
-            worth[k] = float(prices[own] @ exposure.deviation[own] * (high - low) / width / 100)
-    for k, price in worth.items():
+            gains[k] = float(prices[own] @ exposure.deviation[own] * (high - low) / width / 100)
+    for k, price in gains.items():
         name = training.events[k].name
         result.constraints[name] = replace(result.constraints[name], price=price)

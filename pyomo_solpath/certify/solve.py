@@ -9,6 +9,7 @@ from typing import Any
 from pyomo.common.gc_manager import PauseGC
 
 from pyomo_solpath._util import checks, executors, stopping
+from pyomo_solpath._util.types import Block, Executor, Holdout, Mesh, PerRow, SolverChoice
 from pyomo_solpath.certify.pipeline import (
     IF_UNCERTIFIED,
     Assessment,
@@ -28,25 +29,25 @@ from pyomo_solpath.results.result import Result, describe
 
 
 def solve(
-    model: Any,
+    model: Block,
     method: str | Sequence[str] = AUTO,
     *,
     method_options: Mapping[str, Any] | None = None,
     validator: Any = "auto",
     confidence: float = 0.95,
-    holdout: Any = None,
+    holdout: Holdout = None,
     seed: int | None = 0,
-    mesh: Any = None,
-    solver: Any = None,
+    mesh: Mesh = None,
+    solver: SolverChoice = None,
     solver_options: Mapping[str, Any] | None = None,
     if_uncertified: str = "raise",
     progress: bool | None = None,
     size_limit: float = SIZE_LIMIT,
-    executor: Any = None,
+    executor: Executor = None,
     time_limit: float | None = None,
     dependence: str = "auto",
-    groups: Any = None,
-    weights: Any = None,
+    groups: PerRow = None,
+    weights: PerRow = None,
     samples: int | None = None,
 ) -> Result:
     """Solve a path, and load the best candidate that is feasible with the stated confidence.

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pyomo_solpath._util import checks
+from pyomo_solpath._util.types import Holdout, PerRow
 from pyomo_solpath.certify.holdout_size import FEWEST_TRAINING_ROWS, best_size
 from pyomo_solpath.errors import OptionError, SeriesTooShort, TooFewSamplesError
 from pyomo_solpath.modeling.all_rows import rows_to_draw, samples_of
@@ -32,10 +33,10 @@ _HELD_OUT_SHARE = 0.75
 class RowOptions:
     """The arguments of ``solve`` that describe the rows."""
 
-    holdout: Any = None
+    holdout: Holdout = None
     dependence: Any = AUTO
-    groups: Any = None
-    weights: Any = None
+    groups: PerRow = None
+    weights: PerRow = None
     samples: Any = None
 
 
@@ -141,8 +142,10 @@ def _on_all_rows(
 
 def _are_enough(design: Design, n: int, criterion: Criterion) -> bool:
     """With room for the test to allow a few violations."""
-    worth = design.worth * serial.widening(criterion.beta) if design.kind == SERIAL else 1.0
-    return design.units(n) / worth >= _ROOM * criterion.neediest[0]
+    rows_per_unit = (
+        design.rows_per_unit * serial.widening(criterion.beta) if design.kind == SERIAL else 1.0
+    )
+    return design.units(n) / rows_per_unit >= _ROOM * criterion.neediest[0]
 
 
 def _units_held_out(

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from pyomo_solpath._util import checks, executors
+from pyomo_solpath._util.types import Executor, PerRow
 from pyomo_solpath.certify.holdout import HoldoutTest
 from pyomo_solpath.certify.pipeline import IF_UNCERTIFIED, conclude, make_criterion
 from pyomo_solpath.certify.splitting import for_given_rows
@@ -29,10 +30,10 @@ def validate(
     if_uncertified: str = "raise",
     seed: int | None = 0,
     dependence: str = "auto",
-    groups: Any = None,
-    weights: Any = None,
+    groups: PerRow = None,
+    weights: PerRow = None,
     progress: bool | None = None,
-    executor: Any = None,
+    executor: Executor = None,
 ) -> Result:
     """Pick the best candidate that is feasible with the stated confidence, and load it.
 

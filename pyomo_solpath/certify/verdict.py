@@ -109,7 +109,7 @@ def _effective_rows(test: HoldoutTest, j: int | None) -> float | None:
     if not isinstance(criterion.validator, OnSeries):
         return test.design.units(n_rows) if test.design.kind == GROUPS else None
     if j is None or not criterion.claims:
-        return n_rows / test.design.worth
+        return n_rows / test.design.rows_per_unit
     evidence = test.evidence_of(test.by_tightness(j)[0], [j])
     return n_rows / float(criterion.validator.rows_for_one(evidence, criterion.beta_each)[0])
 

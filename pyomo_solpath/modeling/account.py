@@ -11,6 +11,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from pyomo_solpath._util.stored import Stored
+from pyomo_solpath._util.types import Component, Constraint, Entry, ObjectiveData
 from pyomo_solpath.errors import ModelError
 from pyomo_solpath.modeling.components.recourse import Recourse
 from pyomo_solpath.modeling.components.uncertain import UncertainParam, UncertainParamData
@@ -40,7 +41,7 @@ NO_ACCOUNT = Account()
 def doubts_about(
     groups: Sequence[Sequence[Any]],
     covered: Mapping[int, Sequence[Any]],
-    objective: Any,
+    objective: ObjectiveData,
     params: Sequence[UncertainParam],
     stand_ins: Mapping[int, UncertainParamData],
     switched_off: Container[int],
@@ -96,7 +97,7 @@ def doubts_about(
     return tuple(doubts)
 
 
-def require_entries(component: Any) -> None:
+def require_entries(component: Component) -> None:
     if not len(component):
         raise ModelError(
             f"{component.kind} '{component.name}' has no inequality in it, so it would certify "
@@ -104,7 +105,7 @@ def require_entries(component: Any) -> None:
         )
 
 
-def _under(recourse: Recourse, constraints: Sequence[Any]) -> list[Expr]:
+def _under(recourse: Recourse, constraints: Sequence[Constraint]) -> list[Expr]:
     if not recourse.variables:
         raise ModelError(
             f"Every variable of Recourse '{recourse.name}' is fixed, so it covers nothing. Unfix "
@@ -114,7 +115,7 @@ def _under(recourse: Recourse, constraints: Sequence[Any]) -> list[Expr]:
     return [*(constraint.expr for constraint in constraints), *bounds]
 
 
-def _left_out(component: Any, entries: Sequence[Any]) -> list[str]:
+def _left_out(component: Component, entries: Sequence[Entry]) -> list[str]:
     """Only for constraints that were listed one by one, and so were surely meant to count."""
     sources = ((entry.index(), component.taken[entry.index()].name) for entry in entries)
     listed = [f"'{name}'" for key, name in sources if key == name]

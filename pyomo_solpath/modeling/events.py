@@ -11,6 +11,7 @@ import numpy as np
 import pyomo.environ as pyo
 
 from pyomo_solpath._util import checks
+from pyomo_solpath._util.types import Variable
 from pyomo_solpath.modeling.components.uncertain import UncertainParamData
 from pyomo_solpath.modeling.expressions.tape import Tape, value_of
 from pyomo_solpath.modeling.expressions.walk import Expr, leaves
@@ -47,7 +48,7 @@ class Event:
     stage: LinearStage | None = None
     """If set, the event is that this has a solution. The one inequality only lists its inputs."""
     entries: list[UncertainParamData] = field(init=False)
-    variables: list[Any] = field(init=False)
+    variables: list[Variable] = field(init=False)
     columns: np.ndarray = field(init=False)
     frozen: list[Inequality] = field(init=False)
     """The inequalities for NumPy, with the Params as they are now."""

@@ -9,6 +9,7 @@ import pyomo.environ as pyo
 from pyomo.core.expr import RangedExpression, is_fixed
 from pyomo.core.expr.numeric_expr import MaxExpression
 
+from pyomo_solpath._util.types import Block, Constraint, Entry, ObjectiveData, Variable
 from pyomo_solpath.errors import ModelError, UnsupportedError
 from pyomo_solpath.modeling.components.declared import DeclaredData
 from pyomo_solpath.modeling.components.uncertain import UncertainParamData
@@ -27,10 +28,10 @@ class Ordinary:
 
     def __init__(
         self,
-        model: Any,
-        objective: Any,
-        block: Any,
-        replaced: Iterable[Any],
+        model: Block,
+        objective: ObjectiveData,
+        block: Block,
+        replaced: Iterable[Entry],
         taken: Container[int],
         later: Mapping[int, Any],
         stand_ins: Mapping[int, Any],
@@ -40,8 +41,8 @@ class Ordinary:
         """
         self._later, self._stand_ins = later, stand_ins
         self.covered: dict[int, list[Any]] = {id(owner): [] for owner in later.values()}
-        self.constraints: list[Any] = []
-        self.with_maximum: list[Any] = []
+        self.constraints: list[Constraint] = []
+        self.with_maximum: list[Constraint] = []
         self._variables: dict[int, Any] = {}
         ours = () if block is None else block.component_objects()
         self._ours = {id(component) for component in ours}
@@ -80,7 +81,7 @@ class Ordinary:
         leaves = (p for p in parts if p.is_variable_type() or p.is_parameter_type())
         return bool(self._ours) and any(id(p.parent_component()) in self._ours for p in leaves)
 
-    def _read(self, constraint: Any) -> None:
+    def _read(self, constraint: Constraint) -> None:
         parts, has_maximum, has_abs = list(nodes(constraint.expr)), False, False
         if self._ours and self._are_ours(parts):
             return
@@ -132,7 +133,7 @@ class Ordinary:
             has_maximum |= any(abs_as_maximum(g) is not g for g in each)
         (self.with_maximum if has_maximum else self.constraints).append(constraint)
 
-    def _read_bounds(self, variable: Any) -> None:
+    def _read_bounds(self, variable: Variable) -> None:
         bounds = [bound for bound in stated_bounds(variable) if not is_plain(bound)]
         if not bounds or id(variable) in self._later:
             return

@@ -11,6 +11,7 @@ from pyomo.core.expr import EqualityExpression
 from pyomo.core.util import quicksum
 
 from pyomo_solpath._util import checks, stopping
+from pyomo_solpath._util.types import Block, Component, Constraint, Entry, ObjectiveData
 from pyomo_solpath.errors import ModelError, UnsupportedError
 from pyomo_solpath.modeling.account import Account, doubts_about, require_entries, summary_of
 from pyomo_solpath.modeling.components.declared import (
@@ -58,11 +59,11 @@ class Problem:
 
     def __init__(
         self,
-        model: Any,
-        declared: Sequence[Any],
-        objective: Any,
-        block: Any = None,
-        replaced: Sequence[Any] = (),
+        model: Block,
+        declared: Sequence[Constraint],
+        objective: ObjectiveData,
+        block: Block = None,
+        replaced: Sequence[Entry] = (),
     ) -> None:
         self.model, self.declared = model, list(declared)
         self.objective, self.sign = objective, sign_of(objective)
@@ -116,7 +117,7 @@ class Problem:
         if (convex := abs_as_maximum(cost)) is not cost:
             self.goal = self.sign * convex
         self.objective_entries = uncertain_in([self.goal])
-        self._refuse_strays(later)
+        self._refuse_second_stage_variables(later)
         self.params = self._find_params()
         self.column_of = Columns(self.params)
         for name, g, owner in self._equalities:
@@ -147,7 +148,7 @@ class Problem:
                     )
         return later
 
-    def _refuse_strays(self, later: dict[int, Any]) -> None:
+    def _refuse_second_stage_variables(self, later: dict[int, Any]) -> None:
         """What is left of a recourse variable is under an optimal policy."""
         used = [(event.name, event.variables) for event in self.events] if later else []
         used += [(name, variables_in([g])) for name, g in self.certain] if later else []
@@ -180,7 +181,7 @@ class Problem:
         """An expression that is to be averaged, such as the objective, in the form of an event."""
         return self._complete(Event(name, [expr]))
 
-    def _read(self, component: Any, entries: list[Any]) -> None:
+    def _read(self, component: Component, entries: list[Entry]) -> None:
         if isinstance(component, Recourse):
             self._read_recourse(component)
             return
@@ -231,7 +232,7 @@ class Problem:
         if inequalities:
             self.events.append(Event(owner.name, inequalities, probability, sources=[owner]))
 
-    def _read_expectation(self, entry: Any, component: Any) -> None:
+    def _read_expectation(self, entry: Entry, component: Component) -> None:
         pairs, is_cvar = self._uncertain_sides(entry), isinstance(component, CVaRConstraint)
         if is_cvar and len(pairs) > 1:
             raise ModelError(
@@ -264,7 +265,7 @@ class Problem:
                 Event(name, [abs_as_maximum(g)], None, limit, sign, bounds, [entry], tail)
             )
 
-    def _uncertain_sides(self, entry: Any) -> list[tuple[Expr, Expr]]:
+    def _uncertain_sides(self, entry: Entry) -> list[tuple[Expr, Expr]]:
         relation, pairs = entry.parent_component().relation_of(entry, self._switched_off), []
         if isinstance(relation, EqualityExpression):
             raise ModelError(
@@ -299,7 +300,7 @@ class Problem:
         return list(found.values())
 
 
-def read_model(model: Any) -> Problem:
+def read_model(model: Block) -> Problem:
     for component in model.component_objects(pyo.Constraint, active=True):
         if isinstance(component, Declared):
             require_entries(component)

@@ -15,6 +15,7 @@ from pyomo.core.base.constraint import Constraint, ConstraintData, IndexedConstr
 from pyomo.core.base.global_set import UnindexedComponent_index, UnindexedComponent_set
 from pyomo.core.base.indexed_component import IndexedComponent
 
+from pyomo_solpath._util.types import Component, Entry, SolverChoice, Variable
 from pyomo_solpath.errors import ModelError
 
 KERNEL_REFUSAL = (
@@ -44,13 +45,13 @@ def operation_of(kind: type) -> Any:
     return kind._apply_operation  # type: ignore[attr-defined]
 
 
-def stated_bounds(variable: Any) -> tuple[Any, Any]:
+def stated_bounds(variable: Variable) -> tuple[Any, Any]:
     """A variable's own bounds as they were given: unevaluated, and without its domain's."""
     return variable._lb, variable._ub
 
 
 @contextlib.contextmanager
-def removed_on_error(component: Any) -> Iterator[None]:
+def removed_on_error(component: Component) -> Iterator[None]:
     """Pyomo would leave a component that failed to construct on the model, half built.
 
     Whatever it had added beside itself goes with it.
@@ -80,7 +81,7 @@ class _NotForKernel:
 class EntryBase(ComponentData):
     __slots__ = ()
 
-    def __init__(self, component: Any) -> None:
+    def __init__(self, component: Component) -> None:
         self._component = weakref.ref(component)
         self._index = UnindexedComponent_index if component is self else NOTSET
 
@@ -100,7 +101,7 @@ class ComponentBase(IndexedComponent, _NotForKernel):
     def populate(self, data: Any) -> None:
         raise NotImplementedError
 
-    def add_entry(self, index: Any, entry: Any) -> None:
+    def add_entry(self, index: Any, entry: Entry) -> None:
         entry._index = index
         self._data[index] = entry
 
@@ -155,7 +156,7 @@ class GuardedConstraint(Constraint, _NotForKernel):
     def register_scalar(self) -> None:
         self._data[None] = self
 
-    def terms(self, entry: Any) -> str:
+    def terms(self, entry: Entry) -> str:
         """What the entry promises, for printing."""
         raise NotImplementedError
 
@@ -205,7 +206,7 @@ class LazyConstraint(IndexedConstraint):
 
     def is_intact(self) -> bool:
         """Whether the entries still say what the component was built to say."""
-        entries: Iterable[Any] = self._data.values()
+        entries: Iterable[Entry] = self._data.values()
         whole = not self.edited and len(self._data) == self._size
         return whole and all(entry._active for entry in entries)
 
@@ -214,7 +215,7 @@ class LazyConstraint(IndexedConstraint):
             entry._expr = None
 
 
-def cplex_status(solver: Any) -> str:
+def cplex_status(solver: SolverChoice) -> str:
     """CPLEX's own name for its last status, which Pyomo may report as a bare error; else empty."""
-    solution = getattr(getattr(solver, "_solver_model", None), "solution", None)
+    solution: Any = getattr(getattr(solver, "_solver_model", None), "solution", None)
     return str(solution.status[solution.get_status()]) if hasattr(solution, "get_status") else ""

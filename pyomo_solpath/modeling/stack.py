@@ -1,4 +1,8 @@
-"""The affine inequalities a(x)'ξ + b(x) ≤ 0 of all events, evaluated together as arrays."""
+"""The affine inequalities a(x)'ξ + b(x) ≤ 0 of all events, evaluated together as arrays.
+
+If every row lies in the box [l, u], then g ≤ Σⱼ max(aⱼlⱼ, aⱼuⱼ) + b. Where that bound is negative,
+no row breaks the inequality and none needs to be read. One matrix product tests the rest.
+"""
 
 from __future__ import annotations
 

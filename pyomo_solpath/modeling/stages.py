@@ -13,6 +13,7 @@ import pyomo.environ as pyo
 from pyomo.core.expr import EqualityExpression
 from pyomo.core.util import quicksum
 
+from pyomo_solpath._util.types import Constraint, Variable
 from pyomo_solpath.errors import ModelError, UnsupportedError
 from pyomo_solpath.modeling.components.uncertain import Columns
 from pyomo_solpath.modeling.expressions.affine import NotAffine, Split, split, split_by
@@ -28,7 +29,7 @@ Condition = tuple[str, Expr, bool]
 
 
 def conditions_of(
-    variables: Sequence[Any], constraints: Sequence[Any], read: Callable[[Expr], Expr]
+    variables: Sequence[Variable], constraints: Sequence[Constraint], read: Callable[[Expr], Expr]
 ) -> Iterator[Condition]:
     """``read`` puts the data in first, since a replaced Param's own value may be infinite."""
     chains = [(entry.name, entry.expr.args, _is_equality(entry)) for entry in constraints]
@@ -41,7 +42,7 @@ def conditions_of(
             yield name, smaller - larger, is_equality
 
 
-def _is_equality(constraint: Any) -> bool:
+def _is_equality(constraint: Constraint) -> bool:
     return isinstance(constraint.expr, EqualityExpression)
 
 
@@ -73,7 +74,7 @@ class LinearStage:
     Those are the user's, and then one for each maximum, which belongs to no model.
     """
 
-    variables: list[Any]
+    variables: list[Variable]
     rows: list[Split]
     is_equality: list[bool]
     cost: dict[int, Expr]
@@ -83,7 +84,7 @@ class LinearStage:
     @staticmethod
     def read(
         owner: str,
-        variables: list[Any],
+        variables: list[Variable],
         conditions: list[Condition],
         cost: Expr,
         read: Callable[[Expr], Expr],
@@ -147,7 +148,7 @@ class LinearStage:
         return [(i, j) for i, row in enumerate(self.rows) for j in row.coefficients]
 
 
-def _certain_bounds(variables: Sequence[Any], read: Callable[[Expr], Expr]) -> np.ndarray:
+def _certain_bounds(variables: Sequence[Variable], read: Callable[[Expr], Expr]) -> np.ndarray:
     def end(bound: Expr, far: float) -> float:
         return far if bound is None or is_uncertain(read(bound)) else value_of(bound)
 

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from pyomo_solpath._util.stored import Stored, renamed
+from pyomo_solpath._util.types import Block, Variable
 from pyomo_solpath.errors import ModelError, SolpathError
 from pyomo_solpath.modeling.expressions.tape import Tape
 from pyomo_solpath.modeling.expressions.walk import variables_in
@@ -27,7 +28,7 @@ class VariableIndex(Stored):
 
     def __init__(
         self,
-        variables: Sequence[Any],
+        variables: Sequence[Variable],
         names: list[str] | None = None,
         task: Task | None = None,
         fitted_on: SampleTable | None = None,
@@ -49,7 +50,7 @@ class VariableIndex(Stored):
     def _by_name(self) -> dict[str, int]:
         return {name: j for j, name in enumerate(self.names)}
 
-    def position(self, variable: Any) -> int:
+    def position(self, variable: Variable) -> int:
         position = self._by_id.get(id(variable))
         if position is None:
             name = variable if isinstance(variable, str) else variable.name
@@ -91,7 +92,7 @@ class Candidate(Stored):
     def __repr__(self) -> str:
         return f"Candidate(s={self.s!r}, status='{self.status}', objective={self.objective!r})"
 
-    def value(self, var: Any) -> Any:
+    def value(self, var: Variable) -> Any:
         """The value of a variable (or its name), or of an expression without uncertainty.
 
         An indexed Var gives a dict. Without a solution, or for a variable that the model does not
@@ -138,10 +139,10 @@ class Candidate(Stored):
         """The value of every variable; NaN for one that the model does not use."""
         return dict(zip(self._index.names, self._require_solution()))
 
-    def position(self, variable: Any) -> int:
+    def position(self, variable: Variable) -> int:
         return self._index.position(variable)
 
-    def belongs_to(self, model: Any) -> bool:
+    def belongs_to(self, model: Block) -> bool:
         return self._index.task is not None and self._index.task.model is model
 
     def suffix_values(self) -> Iterator[tuple[str, Any, float]]:
@@ -155,7 +156,7 @@ class Candidate(Stored):
                     yield name, part, number
 
 
-def assign(model: Any, values: Iterable[tuple[Any, float]]) -> None:
+def assign(model: Block, values: Iterable[tuple[Any, float]]) -> None:
     """Set all of the free variables or none, and drop the duals of the values that they had."""
     pairs = [(v, number) for v, number in values if number == number and not v.fixed]
     before = [(variable, variable.value) for variable, _ in pairs]

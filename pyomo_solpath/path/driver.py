@@ -15,9 +15,9 @@ import pyomo.environ as pyo
 from pyomo_solpath._util import executors, stopping
 from pyomo_solpath._util.lazy import cloudpickle
 from pyomo_solpath._util.progress import Progress
+from pyomo_solpath._util.types import Block, Executor
 from pyomo_solpath.errors import warn
 from pyomo_solpath.modeling.model import imported_names
-from pyomo_solpath.modeling.types import Block
 from pyomo_solpath.path.candidates import Candidate, VariableIndex
 from pyomo_solpath.path.chord import Chord
 from pyomo_solpath.path.mesh import EXACT, FRUGAL, SPARING, THOROUGH, Effort, Pilot
@@ -70,7 +70,7 @@ class Driver:
 
     def __init__(
         self,
-        block: Any,
+        block: Block,
         training: Training,
         settings: Settings,
         progress: Progress,
@@ -224,7 +224,7 @@ class Driver:
             yield position
         self._diagnose()
 
-    def solve_all(self, executor: Any = None) -> None:
+    def solve_all(self, executor: Executor = None) -> None:
         if executor is not None:
             self._spread(executor)
         for position in self.order:
@@ -233,7 +233,7 @@ class Driver:
             self.order = self._frontier()
         self._diagnose()
 
-    def _spread(self, executor: Any) -> None:
+    def _spread(self, executor: Executor) -> None:
         points = dict.fromkeys(self.candidates[position].s for position in self.order)
         waiting = [
             point for point in points if point not in self.outcomes and point not in self._chords

@@ -21,6 +21,7 @@ from pyomo.core.expr import numeric_expr as ops
 from pyomo.core.expr.numvalue import value
 from pyomo.core.expr.relational_expr import RelationalExpression
 
+from pyomo_solpath._util.types import Variable
 from pyomo_solpath.modeling.components.recourse import Recourse
 from pyomo_solpath.modeling.components.uncertain import UncertainParam, UncertainParamData
 from pyomo_solpath.modeling.expressions.walk import Expr, fold, is_leaf, is_plain
@@ -67,7 +68,7 @@ class _Structure:
     def __init__(self, snapshot: Snapshot) -> None:
         self._said, self._problem = snapshot.said, snapshot.training.problem
         self._terms: dict[int, _Term] = {}
-        self._variables: list[Any] = []
+        self._variables: list[Variable] = []
 
     def statements(self) -> Iterator[tuple[Any, ...]]:
         problem, ordinary = self._problem, self._problem.ordinary

@@ -1,4 +1,10 @@
-"""The automatic mesh: a few pilot solves, then points where the risk crosses its limit."""
+"""The automatic mesh: a few pilot solves, then points where the risk crosses its limit.
+
+The pilot solves at a family's knots and scores each solution (``score.py``). It extends the range
+until one end is clearly safe and the other clearly bold, halves the intervals that are likely to
+hold the best passing candidate, and spreads the remaining points over those. It reads training rows
+alone, so a poor mesh costs objective and never validity.
+"""
 
 from __future__ import annotations
 
@@ -86,7 +92,7 @@ class Pilot:
         self._extend(safer=True)
         self._extend(safer=False)
         if effort.interpolates:
-            self._drop_strays()
+            self._drop_non_monotone()
         self._bisect(_SOLVED_BISECTIONS + is_integer if effort.interpolates else math.inf)
 
     def _boldness(self, knot: float) -> float:
@@ -137,7 +143,7 @@ class Pilot:
             return self.range.snap(min(max(further, self.range.lower), self.range.upper))
         return self.range.snap(end + outward * max(3 * past, self.range.margin_step / 8))
 
-    def _drop_strays(self) -> None:
+    def _drop_non_monotone(self) -> None:
         """A solution that fails where a bolder one is safe would stop the test before that one."""
         best = -math.inf
         for probe in self.solved()[::-1]:
@@ -160,9 +166,9 @@ class Pilot:
             for safe, bold, odds in self._intervals():
                 depth = max(safe.depth, bold.depth) + 1
                 # Halving that keeps heading for zero means that s has a much smaller scale.
-                plunges = depth > 3 and 0 in (safe.knot, bold.knot)
-                middle = self.range.snap((safe.knot + bold.knot) / (8 if plunges else 2))
-                depth -= plunges
+                nears_zero = depth > 3 and 0 in (safe.knot, bold.knot)
+                middle = self.range.snap((safe.knot + bold.knot) / (8 if nears_zero else 2))
+                depth -= nears_zero
                 is_chord = safe.outcome.values is not None and bold.outcome.values is not None
                 if (
                     (between_solutions > 0 or not is_chord)

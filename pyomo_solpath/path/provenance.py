@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pyomo.environ as pyo
 
+from pyomo_solpath._util.types import Block
 from pyomo_solpath.sampling.table import SampleTable
 
 _LOADED: weakref.WeakKeyDictionary[Any, tuple[dict[int, Any], SampleTable]] = (
@@ -20,11 +21,11 @@ _CHANCE_MATCHES = 3
 """New rows match old ones about as often as old ones repeat, and not this many times as often."""
 
 
-def remember(model: Any, table: SampleTable) -> None:
+def remember(model: Block, table: SampleTable) -> None:
     _LOADED[model] = _values(model), table
 
 
-def was_fitted_on(model: Any, table: SampleTable, others: Sequence[SampleTable]) -> bool:
+def was_fitted_on(model: Block, table: SampleTable, others: Sequence[SampleTable]) -> bool:
     """``others`` are further rows on which the present values may have been fitted."""
     loaded, source = _LOADED.get(model, ({}, None))
     # A variable that was added or deleted since does not make it another solution.
@@ -32,7 +33,7 @@ def was_fitted_on(model: Any, table: SampleTable, others: Sequence[SampleTable])
     return any(_overlap(old, table) for old in [*others, *([source] if is_same and source else [])])
 
 
-def _values(model: Any) -> dict[int, Any]:
+def _values(model: Block) -> dict[int, Any]:
     return {id(variable): variable.value for variable in model.component_data_objects(pyo.Var)}
 
 

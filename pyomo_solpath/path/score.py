@@ -1,4 +1,11 @@
-"""Predicts from the training rows how a candidate will fare in validation."""
+"""Predicts from the training rows how a candidate will fare in validation.
+
+On the training rows, a constraint clears its limit by c standard errors of one row: for a chance
+constraint, the normal score of its estimated probability less that of the promised one; for a mean,
+−mean(g)/std(g). A test on m held-out rows passes if c·√m exceeds its critical value z. Both the n
+training rows and the m held-out ones are noisy, so the score is (c·√m − z)/√(1 + m/n), for the
+constraint on which that is least.
+"""
 
 from __future__ import annotations
 
@@ -60,7 +67,8 @@ class PassingScore:
             else:
                 clearance = _ratio(-g.mean(), g.std()) if np.isfinite(g).all() else -CERTAIN
             margin = (
-                clearance * math.sqrt(self.held_out / self.training.worth) - _TYPICAL_CRITICAL_VALUE
+                clearance * math.sqrt(self.held_out / self.training.rows_per_unit)
+                - _TYPICAL_CRITICAL_VALUE
             )
             scores.append(margin / math.sqrt(1 + self.held_out / self.n))
         return max(min(scores), -CERTAIN)

@@ -10,6 +10,7 @@ import pyomo.environ as pyo
 from pyomo.core.base.component import ActiveComponent
 from pyomo.core.expr.compare import compare_expressions
 
+from pyomo_solpath._util.types import Block, Component, Entry
 from pyomo_solpath.errors import ModelError, SolpathError
 from pyomo_solpath.modeling.components.declared import DeclaredData
 from pyomo_solpath.modeling.components.rows import ArrayConstraint
@@ -30,7 +31,7 @@ class Snapshot:
     for solving the model at the mean of its data, or None if that is not wanted.
     """
 
-    def __init__(self, training: Training, settings: Settings | None, block: Any = None) -> None:
+    def __init__(self, training: Training, settings: Settings | None, block: Block = None) -> None:
         self.training, self.settings, self.block = training, settings, block
         self._model, self._s = training.problem.model, None if block is None else block.s
         self._state = {id(item[0]): item for item in self._read()}
@@ -78,13 +79,13 @@ class Snapshot:
             parameter.set_value(part)
 
 
-def _can_constrain(component: Any) -> bool:
+def _can_constrain(component: Component) -> bool:
     """Every kind that can be switched off counts, so that none is missed for being unknown."""
     harmless = component.ctype in (pyo.Block, pyo.Suffix) or isinstance(component, ArrayConstraint)
     return isinstance(component, ActiveComponent) and not harmless
 
 
-def _content(entry: Any, switched_off: set[int]) -> tuple[Any, ...]:
+def _content(entry: Entry, switched_off: set[int]) -> tuple[Any, ...]:
     if isinstance(entry, DeclaredData):
         component = entry.parent_component()
         try:

@@ -9,6 +9,7 @@ import numpy as np
 
 from pyomo_solpath._util import executors
 from pyomo_solpath._util.progress import Progress
+from pyomo_solpath._util.types import Block, Executor, SolverChoice
 from pyomo_solpath.errors import ModelError
 from pyomo_solpath.modeling.model import require_concrete
 from pyomo_solpath.path.driver import Driver, for_automatic_mesh
@@ -21,13 +22,13 @@ from pyomo_solpath.validators.proofs import Proof
 
 
 def trace(
-    model: Any,
+    model: Block,
     mesh: Sequence[Any] | np.ndarray | None = None,
-    solver: Any = None,
+    solver: SolverChoice = None,
     *,
     solver_options: dict[str, Any] | None = None,
     progress: bool | None = None,
-    executor: Any = None,
+    executor: Executor = None,
 ) -> Path:
     """Solve a transformed model at each value of s. The model and its values stay as they are.
 

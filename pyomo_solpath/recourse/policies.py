@@ -8,8 +8,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from pyomo_solpath._util.stored import Stored
+from pyomo_solpath._util.types import Variable
 from pyomo_solpath.modeling.problem import Problem
-from pyomo_solpath.modeling.types import Variable
 from pyomo_solpath.recourse.second_stage import SecondStage
 from pyomo_solpath.recourse.stages import Stages
 from pyomo_solpath.sampling.containers import Layout

@@ -1,9 +1,8 @@
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 
+from pyomo_solpath._util.types import Block, Param
 from pyomo_solpath.reformulations.terms import (
     Event,
     ParameterRange,
@@ -42,7 +41,7 @@ class Box(ScaledFamily):
         self.radii = Radii(training)
         self.s_range = ParameterRange(self.radii.knots())
 
-    def write(self, block: Any, event: TrainingEvent, s: Any) -> None:
+    def write(self, block: Block, event: TrainingEvent, s: Param) -> None:
         width = s * self.radii.factor(event.source)
         for g in event.affine():
             event.claim(4 * len(g.a))

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pyomo.environ as pyo
 
+from pyomo_solpath._util.types import Block, Param
 from pyomo_solpath.reformulations.terms import (
     Event,
     Exposure,
@@ -74,7 +75,7 @@ class Calibrated(ScaledFamily):
         self.params: dict[Key, tuple[Any, np.ndarray]] = {}
         self.moments: dict[bytes, tuple[np.ndarray, np.ndarray]] = {}
 
-    def write(self, block: Any, event: TrainingEvent, s: Any) -> None:
+    def write(self, block: Block, event: TrainingEvent, s: Param) -> None:
         if event.probability is None:
             write_mean_with_margin(block, event, (s - self.radii.quantile) / self.error)
             return
@@ -132,7 +133,7 @@ class Calibrated(ScaledFamily):
             )
             if is_free:
                 levels = self.shared_out(training, exposure, keys, levels)
-            tails = fitted_tails(exposure, levels, s, training.worth)
+            tails = fitted_tails(exposure, levels, s, training.rows_per_unit)
             is_short = np.array([tail.quantile for tail in tails]) > exposure.distance + _SETTLED
             moves = (exposure.deviation > 0) & (is_free | is_short)
             if not moves.any():
@@ -186,7 +187,7 @@ class Allocation(Calibrated):
 
     def prepare_for(self, training: Training) -> None:
         super().prepare_for(training)
-        self.worth: dict[Key, float] = {}
+        self.prices: dict[Key, float] = {}
 
     def shared_out(
         self, training: Training, exposure: Exposure, keys: list[Key], levels: np.ndarray
@@ -198,11 +199,11 @@ class Allocation(Calibrated):
         if prices is None:
             return levels
         # A linear model's prices jump from round to round, so they are summed.
-        for key, worth in zip(keys, (prices * exposure.deviation).tolist()):
-            self.worth[key] = self.worth.get(key, 0.0) + worth
-        worths, levels = np.array([self.worth[key] for key in keys]), levels.copy()
+        for key, price in zip(keys, (prices * exposure.deviation).tolist()):
+            self.prices[key] = self.prices.get(key, 0.0) + price
+        totals, levels = np.array([self.prices[key] for key in keys]), levels.copy()
         for k in np.unique(exposure.event):
             own, event = exposure.event == k, training.events[k]
-            if len(event.inequalities) > 1 and worths[own].any():
-                levels[own] = allocated_levels(worths[own], exposure.scores[:, own], event.risk)
+            if len(event.inequalities) > 1 and totals[own].any():
+                levels[own] = allocated_levels(totals[own], exposure.scores[:, own], event.risk)
         return levels

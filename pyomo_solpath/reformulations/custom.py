@@ -3,6 +3,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any
 
+from pyomo_solpath._util.types import Block, Param
 from pyomo_solpath.reformulations.terms import (
     Family,
     OptionError,
@@ -44,5 +45,5 @@ class Custom(Family):
         self.build = build
         self.s_range = s_range or self.s_range
 
-    def write(self, block: Any, event: TrainingEvent, s: Any) -> None:
+    def write(self, block: Block, event: TrainingEvent, s: Param) -> None:
         self.build(block, event, s)

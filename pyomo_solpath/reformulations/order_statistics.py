@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from pyomo_solpath._util.types import Block, Param
 from pyomo_solpath.reformulations.terms import (
     Gate,
     OptionError,
@@ -58,7 +59,7 @@ class OrderStatistics(ScaledFamily):
         knots = np.linspace(lowest, highest, 6)
         self.s_range = ParameterRange(knots, lowest, highest, distinct=self.levels, extends="safer")
 
-    def write(self, block: Any, event: TrainingEvent, s: Any) -> None:
+    def write(self, block: Block, event: TrainingEvent, s: Param) -> None:
         directions = fixed_directions(event.source)
         if directions is None:
             raise UnsupportedError(

@@ -1,9 +1,8 @@
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 
+from pyomo_solpath._util.types import Block, Param
 from pyomo_solpath.reformulations.terms import (
     COUNT_SLACK,
     Event,
@@ -46,7 +45,7 @@ class Scenario(ScaledFamily):
             margin_step=n,
         )
 
-    def write(self, block: Any, event: TrainingEvent, s: Any) -> None:
+    def write(self, block: Block, event: TrainingEvent, s: Param) -> None:
         gate = Gate(s, 1 + np.arange(event.n) * (event.risk / self.least_risk) - COUNT_SLACK)
         for g in event.sampled():
             add_to(block, "safe", Rows(g <= 0, gate))

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from pyomo_solpath._util.types import Block, Param
 from pyomo_solpath.reformulations.terms import (
     AffineRow,
     BigMIndicators,
@@ -118,7 +119,7 @@ class Wasserstein(ScaledFamily):
         tail = event.risk ** (1 / self.order) * quantile_error(event.risk) if event.risk else 1.0
         return self._spread(training, event) * tail
 
-    def write(self, block: Any, event: TrainingEvent, s: Any) -> None:
+    def write(self, block: Block, event: TrainingEvent, s: Param) -> None:
         # Distances are measured in this length, so the dual variables do not depend on units.
         length = self._spread(event.training, event.source)
         radius = s * (self._reach(event.training, event.source) / self.scale / length)
@@ -135,7 +136,7 @@ class Wasserstein(ScaledFamily):
 
     def _worst_mean(
         self,
-        block: Any,
+        block: Block,
         event: TrainingEvent,
         pieces: list[AffineRow],
         radius: Any,
@@ -169,7 +170,7 @@ class Wasserstein(ScaledFamily):
         return [(sign, end) for sign, end in ends if np.isfinite(end).any()]
 
     def _transport(
-        self, block: Any, event: TrainingEvent, piece: AffineRow, length: float
+        self, block: Block, event: TrainingEvent, piece: AffineRow, length: float
     ) -> tuple[Vector, Vector]:
         """γ'(d - Cξᵢ) and ‖a - C'γ‖, for each row or once for all."""
         faces, (n, width) = self._faces(piece), piece.data.shape
@@ -190,7 +191,12 @@ class Wasserstein(ScaledFamily):
         return cost, norms(block, slopes, copies, self.dual)
 
     def _write_exact(
-        self, block: Any, event: TrainingEvent, pieces: list[AffineRow], radius: Any, length: float
+        self,
+        block: Block,
+        event: TrainingEvent,
+        pieces: list[AffineRow],
+        radius: Any,
+        length: float,
     ) -> None:
         uncertain = [piece for piece in pieces if len(piece.a)]
         if len(uncertain) > 1 and not all(piece.a.is_fixed() for piece in uncertain):

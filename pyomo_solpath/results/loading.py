@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 import contextlib
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pyomo.environ as pyo
 
+from pyomo_solpath._util.types import Block
 from pyomo_solpath.errors import ModelError, SolpathError, warn
 from pyomo_solpath.modeling.all_rows import samples_of
 from pyomo_solpath.modeling.components.own_variables import own_variables_restored_on_error
@@ -27,13 +28,13 @@ if TYPE_CHECKING:
     from pyomo_solpath.results.result import Result
 
 
-def load_into(model: Any, result: Result) -> None:
+def load_into(model: Block, result: Result) -> None:
     require_model(model)
     with own_variables_restored_on_error(model):
         _load(model, result)
 
 
-def _load(model: Any, result: Result) -> None:
+def _load(model: Block, result: Result) -> None:
     if result.candidate is None:
         raise SolpathError(f"There is no solution to load. {result.reason}")
     path = result.path
@@ -69,7 +70,7 @@ def _load(model: Any, result: Result) -> None:
 
 
 def _difference(
-    solved: Fingerprint | None, model: Any
+    solved: Fingerprint | None, model: Block
 ) -> tuple[str, SampleTable | None, Training | None]:
     """In words; the model's rows, if they are those that were solved; and the model as it reads."""
     if solved is None:
@@ -85,7 +86,7 @@ def _difference(
     return words, None if "data" in parts else table, training
 
 
-def _fingerprint_of(model: Any, like: Fingerprint) -> tuple[Fingerprint, SampleTable, Training]:
+def _fingerprint_of(model: Block, like: Fingerprint) -> tuple[Fingerprint, SampleTable, Training]:
     require_concrete(model)
     block = find_block(model)
     problem = read_model(model) if block is None else block.record.problem(model, block)

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from pyomo_solpath._util.types import Data, Variable
 from pyomo_solpath.errors import SolpathError
 from pyomo_solpath.sampling.table import SampleTable, read_new_rows
 
@@ -20,7 +21,7 @@ class RecourseValues(Mapping[Any, np.ndarray]):
     def __init__(self, by_name: dict[str, np.ndarray]) -> None:
         self._by_name = by_name
 
-    def __getitem__(self, variable: Any) -> np.ndarray:
+    def __getitem__(self, variable: Variable) -> np.ndarray:
         return self._by_name[variable if isinstance(variable, str) else variable.name]
 
     def __iter__(self) -> Iterator[str]:
@@ -30,7 +31,7 @@ class RecourseValues(Mapping[Any, np.ndarray]):
         return len(self._by_name)
 
 
-def recourse_of(result: Result, data: Any) -> RecourseValues:
+def recourse_of(result: Result, data: Data) -> RecourseValues:
     policies, proof = result.path.policies, result.path.proof
     if result.candidate is None or result.candidate.solution is None:
         raise SolpathError(f"There is no solution, and so no recourse. {result.reason}")

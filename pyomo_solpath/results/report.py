@@ -142,8 +142,10 @@ def _rows(result: Result) -> Iterator[tuple[str, str]]:
         yield "dependence", f"within groups, of which {result.effective_rows} were tested"
     if result.dependence == SERIAL:
         cause = result.finding and f", since {result.finding}"
-        worth = f"the {tested} rows are worth about {result.effective_rows:.0f} independent ones"
-        yield "dependence", f"serial{cause}: {worth}"
+        rows_note = (
+            f"the {tested} rows are worth about {result.effective_rows:.0f} independent ones"
+        )
+        yield "dependence", f"serial{cause}: {rows_note}"
 
 
 def _cost_of_safety(result: Result) -> Iterator[tuple[str, str]]:

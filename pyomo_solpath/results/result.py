@@ -12,6 +12,7 @@ import numpy as np
 from pyomo_solpath._util import checks
 from pyomo_solpath._util.lazy import pandas
 from pyomo_solpath._util.stored import Stored, renamed
+from pyomo_solpath._util.types import Block, Variable
 from pyomo_solpath.errors import SolpathError
 from pyomo_solpath.path.candidates import Candidate
 from pyomo_solpath.path.path import Path
@@ -142,7 +143,7 @@ class Result(Stored):
         """Whether ``time_limit`` or Ctrl-C cut the solving short. A certificate still holds."""
         return bool(self.path.facts.stopped)
 
-    def value(self, var: Any) -> Any:
+    def value(self, var: Variable) -> Any:
         """``candidate.value(var)``, or None if no candidate was chosen."""
         return None if self.candidate is None else self.candidate.value(var)
 
@@ -191,7 +192,7 @@ class Result(Stored):
         """
         files.write(file, self)
 
-    def load(self, model: Any) -> None:
+    def load(self, model: Block) -> None:
         """Set the free variables of this or a rebuilt model, by name, to the chosen solution.
 
         A model that lacks one of them is refused, and stays as it was. It warns if the solution

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from pyomo_solpath._util.stored import Stored
+from pyomo_solpath._util.types import Data
 
 
 class Unreadable(Exception):
@@ -38,7 +39,7 @@ class LabelledColumns:
     row_labels: Any = None
 
 
-def hides_its_rows(data: Any) -> bool:
+def hides_its_rows(data: Data) -> bool:
     """Whether it takes the index sets to tell which of its axes holds the samples."""
     if isinstance(data, Mapping):
         return any(map(hides_its_rows, data.values()))
@@ -47,14 +48,14 @@ def hides_its_rows(data: Any) -> bool:
     return bool(_is_xarray(data) and data.ndim > 1)
 
 
-def row_labels_of(data: Any) -> Any:
+def row_labels_of(data: Data) -> Any:
     """The pandas Index along axis 0, if there is one."""
     if _is_xarray(data):
         return data.indexes.get(data.dims[0]) if data.dims else None
     return data.index if _is_pandas(data) else None
 
 
-def take_rows(data: Any, rows: np.ndarray, n_rows: int) -> Any:
+def take_rows(data: Data, rows: np.ndarray, n_rows: int) -> Any:
     """Some of its ``n_rows``, perhaps repeated. They keep the columns' labels, not their own."""
     if isinstance(data, Mapping):
         return {key: take_rows(part, rows, n_rows) for key, part in data.items()}
@@ -88,7 +89,7 @@ def _take_from_long_form(series: Any, rows: np.ndarray, n_rows: int) -> Any:
     raise Unreadable(f"no levels of the data's index tell its {n_rows} rows apart.")
 
 
-def labelled_columns(data: Any, layout: Layout) -> LabelledColumns | None:
+def labelled_columns(data: Data, layout: Layout) -> LabelledColumns | None:
     """None only if nothing in ``data`` says which column is which."""
     if _is_xarray(data):
         return _from_xarray(data, layout)
@@ -112,11 +113,11 @@ def labelled_columns(data: Any, layout: Layout) -> LabelledColumns | None:
     return _from_records(data, layout) if is_list and _has_records(data) else None
 
 
-def _is_pandas(data: Any) -> bool:
+def _is_pandas(data: Data) -> bool:
     return hasattr(type(data), "iloc")
 
 
-def _is_xarray(data: Any) -> bool:
+def _is_xarray(data: Data) -> bool:
     return hasattr(type(data), "coords") and not isinstance(data, Mapping)
 
 

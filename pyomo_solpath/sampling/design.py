@@ -9,7 +9,8 @@ from typing import Any, ClassVar
 import numpy as np
 
 from pyomo_solpath._util import checks
-from pyomo_solpath._util.stored import Stored
+from pyomo_solpath._util.stored import Stored, renamed
+from pyomo_solpath._util.types import PerRow
 from pyomo_solpath.errors import DataError, OptionError
 from pyomo_solpath.sampling import serial
 from pyomo_solpath.sampling.containers import row_labels_of
@@ -22,7 +23,7 @@ AUTO, INDEPENDENT, SERIAL, GROUPS, WEIGHTS = "auto", "independent", "serial", "g
 _FALSE_ALARM, _SHARE_OF_BETA = 1e-3, 0.02
 """How often independent rows are taken for a series, at most; and as a share of the error rate."""
 _SUM_TOLERANCE = 1e-6
-_GAP_IN_WORTHS, _WIDEST_GAP = 3, 0.05
+_GAP_IN_UNITS, _WIDEST_GAP = 3, 0.05
 """After three times the rows that are worth one, little of the past is left. At most this share."""
 _SLIGHT_DRIFT, STRONG_DRIFT = 0.02, 0.25
 """Shares of a column's variance: from which a drift is pointed out, and from which it dominates."""
@@ -42,20 +43,20 @@ class Design(Stored):
 
     per_row: np.ndarray = field(default_factory=lambda: np.empty(0))
     """Each row's group number or weight, where it has one."""
-    worth: float = 1.0
+    rows_per_unit: float = 1.0
     """How many rows of a series are as good as one independent row."""
     finding: str = ""
     doubt: str = ""
     drift: float = 0.0
 
     def upgraded(self, attributes: dict[str, Any], version: int) -> dict[str, Any]:
-        attributes = dict(attributes)
+        attributes = renamed(attributes, worth="rows_per_unit")
         if "kind" in attributes:
             attributes["__class__"] = _BY_KIND[attributes.pop("kind")]
         return attributes
 
     @staticmethod
-    def stated(dependence: Any, groups: Any, weights: Any, table: SampleTable) -> Design:
+    def stated(dependence: Any, groups: PerRow, weights: PerRow, table: SampleTable) -> Design:
         """From the user's arguments."""
         check_arguments(dependence, groups, weights)
         if not table.n_columns:
@@ -84,7 +85,7 @@ class Design(Stored):
 
     def unit_of_each(self, n_rows: int) -> np.ndarray:
         """For each row, the number of its unit, or of a stretch that is worth one."""
-        return (np.arange(n_rows) / self.worth).astype(int)
+        return (np.arange(n_rows) / self.rows_per_unit).astype(int)
 
     def split(
         self, table: SampleTable, columns: np.ndarray, seed: int, n_tested: int
@@ -152,15 +153,17 @@ class Series(Design):
     ) -> tuple[np.ndarray, np.ndarray]:
         """The latest rows are tested, after a gap in which the earlier ones are forgotten."""
         n, n_before = table.n_rows, table.n_rows - n_tested
-        gap = min(math.ceil(_GAP_IN_WORTHS * self.worth), int(_WIDEST_GAP * n), n_before // 2)
+        gap = min(
+            math.ceil(_GAP_IN_UNITS * self.rows_per_unit), int(_WIDEST_GAP * n), n_before // 2
+        )
         return np.arange(n_before - gap), np.arange(n_before, n)
 
     def allowed_above(
         self, values: np.ndarray, risk: float, betas: np.ndarray, least_risk: float
     ) -> np.ndarray:
-        ratio = serial.tail_ratio(values[:, None], risk)[0] or self.worth
-        worths = np.maximum(ratio * np.array(list(map(serial.widening, betas))), 1)
-        return allowed_violations(len(values), risk, betas, worths)
+        ratio = serial.tail_ratio(values[:, None], risk)[0] or self.rows_per_unit
+        rows_per_unit = np.maximum(ratio * np.array(list(map(serial.widening, betas))), 1)
+        return allowed_violations(len(values), risk, betas, rows_per_unit)
 
 
 class Groups(Design):
@@ -231,7 +234,7 @@ class Weights(Design):
 _BY_KIND = {each.kind: each for each in (Design, Undecided, Series, Groups, Weights)}
 
 
-def check_arguments(dependence: Any, groups: Any, weights: Any) -> None:
+def check_arguments(dependence: Any, groups: PerRow, weights: PerRow) -> None:
     checks.one_of(dependence, (AUTO, INDEPENDENT, SERIAL), "dependence")
     given = {"dependence='serial'": dependence == SERIAL, "groups": groups is not None}
     given["weights"] = weights is not None

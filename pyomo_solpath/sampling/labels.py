@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from pyomo_solpath._util.types import Param
 from pyomo_solpath.errors import DataError
 from pyomo_solpath.sampling.containers import Layout, cells_of, row_labels_of
 from pyomo_solpath.sampling.samples import read_samples
@@ -40,7 +41,7 @@ def mask_by_rows(given: Any, row_labels: Any, what: str) -> Any:
     return mask[matching_order(own, row_labels, what, "labels of the data's rows")]
 
 
-def by_index(parameter: Any, owner: str, layout: Layout) -> Any:
+def by_index(parameter: Param, owner: str, layout: Layout) -> Any:
     """A distribution's parameter in the shape of the index, if it has labels; else as it is."""
     cells = cells_of(parameter)
     if cells is None or layout.is_scalar:

@@ -12,16 +12,19 @@ MOST_AT_STAKE = 0.9
 """Below 1, so that one worst-case row cannot ruin the gambler of a betting test."""
 
 
-def allowed_violations(n: Any, risk: float, beta: Any, worth: Any = 1.0) -> np.ndarray:
+def allowed_violations(n: Any, risk: float, beta: Any, rows_per_unit: Any = 1.0) -> np.ndarray:
     """The most violations in n rows with which a candidate passes; -1 if none does.
 
-    ``worth`` rows count as one.
+    ``rows_per_unit`` rows count as one.
     """
     n = np.asarray(n) + np.zeros(np.shape(beta), dtype=int)
     low, high = np.full(n.shape, -1), n.copy()
     while (high - low > 1).any():
         middle = np.maximum((low + high) // 2, 0)
-        passes = special.betainc((n - middle) / worth, middle / worth + 1, 1 - risk) <= beta
+        passes = (
+            special.betainc((n - middle) / rows_per_unit, middle / rows_per_unit + 1, 1 - risk)
+            <= beta
+        )
         low, high = np.where(passes, middle, low), np.where(passes, high, middle)
     return low
 

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from pyomo_solpath._util.stored import Stored
+from pyomo_solpath._util.types import Data
 from pyomo_solpath.errors import DataError
 from pyomo_solpath.sampling.containers import (
     LabelledColumns,
@@ -32,7 +33,7 @@ class Samples(Stored):
         return self
 
 
-def read_samples(data: Any, owner: str, layout: Layout) -> Samples:
+def read_samples(data: Data, owner: str, layout: Layout) -> Samples:
     reader = _Reader(f"UncertainParam '{owner}'", layout.keys)
     try:
         labelled = labelled_columns(data, layout)
@@ -106,7 +107,7 @@ class _Reader:
                 raise self.error(f"the data has duplicate columns labelled {key!r}. Keep one.")
         return [place[0] for place in places]
 
-    def from_array(self, data: Any, shape: tuple[int, ...] | None) -> Samples:
+    def from_array(self, data: Data, shape: tuple[int, ...] | None) -> Samples:
         array, width = self._array(data), len(self.keys)
         if array.ndim == 0:
             raise self.error(
@@ -137,7 +138,7 @@ class _Reader:
             )
         return self._checked(values, row_labels)
 
-    def _array(self, data: Any) -> np.ndarray:
+    def _array(self, data: Data) -> np.ndarray:
         if np.ma.isMaskedArray(data):
             return np.ma.filled(data.astype(float), np.nan)
         try:

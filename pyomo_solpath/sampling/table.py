@@ -9,6 +9,7 @@ import numpy as np
 
 from pyomo_solpath._util import checks
 from pyomo_solpath._util.stored import Stored
+from pyomo_solpath._util.types import Data
 from pyomo_solpath.errors import DataError
 from pyomo_solpath.sampling.containers import Layout
 from pyomo_solpath.sampling.labels import mask_by_rows
@@ -82,7 +83,7 @@ class SampleTable(Stored):
 
 
 def read_new_rows(
-    data: Any, layouts: Mapping[str, Layout], needed: Sequence[str]
+    data: Data, layouts: Mapping[str, Layout], needed: Sequence[str]
 ) -> dict[str, Samples]:
     """From a dict by the names of UncertainParams."""
     if not isinstance(data, Mapping):

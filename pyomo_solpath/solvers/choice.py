@@ -7,6 +7,7 @@ from typing import Any
 import pyomo.environ as pyo
 
 from pyomo_solpath._util import checks
+from pyomo_solpath._util.types import Block, SolverChoice
 from pyomo_solpath.errors import OptionError, SolverError
 from pyomo_solpath.modeling.components.rows import Shape
 from pyomo_solpath.modeling.expressions.walk import variables_in
@@ -16,9 +17,9 @@ from pyomo_solpath.solvers.compiled.compiler import compile_task
 from pyomo_solpath.solvers.compiled.conic import Clarabel
 from pyomo_solpath.solvers.compiled.cuts import Cuts, branches_on_norms, can_cut
 from pyomo_solpath.solvers.compiled.highs import Highs
+from pyomo_solpath.solvers.compiled.norms import RankOneClarabel, has_many_rank_one
 from pyomo_solpath.solvers.compiled.program import Program
 from pyomo_solpath.solvers.compiled.quadratic import Nonlinear
-from pyomo_solpath.solvers.compiled.thin import ThinClarabel, has_many_thin
 from pyomo_solpath.solvers.external import discovery
 from pyomo_solpath.solvers.external.backend import PyomoBackend
 from pyomo_solpath.solvers.external.discovery import INSTALL_NLP, INSTALL_SCIP, NamedSolver
@@ -33,7 +34,7 @@ _CURVED_GAP = 10
 
 
 def open_backend(
-    task: Task, solver: Any = None, solver_options: Any = None, gap: float | None = None
+    task: Task, solver: SolverChoice = None, solver_options: Any = None, gap: float | None = None
 ) -> Checked:
     stated = checks.options(solver_options, "solver_options")
     if not checks.is_number(stated.get("time_limit", 0)):
@@ -57,15 +58,15 @@ def open_backend(
     if isinstance(solver, str):
         assert program is not None
         backend = COMPILED[solver]
-        if program.cones and (solver == Highs.name or has_many_thin(program)):
-            backend = Cuts if solver == Highs.name else ThinClarabel
+        if program.cones and (solver == Highs.name or has_many_rank_one(program)):
+            backend = Cuts if solver == Highs.name else RankOneClarabel
         return Checked(backend(program, options), task)
     if program is not None and is_badly_scaled(program):
         return Checked(Rescaled(program, options, solver), task)
     return Checked(PyomoBackend(task, solver, options, kind), task)
 
 
-def resolve(solver: Any) -> Any:
+def resolve(solver: SolverChoice) -> Any:
     """The name of a compiled back end, a NamedSolver that is available, or the user's object."""
     if not isinstance(solver, str):
         if not isinstance(solver, NamedSolver) and not hasattr(solver, "solve"):
@@ -121,7 +122,7 @@ def _can_solve(name: str, kind: ProblemClass, program: Program | None) -> bool:
     return not (kind.integer and vendor.is_interior_point)
 
 
-def _has_integers(model: Any) -> bool:
+def _has_integers(model: Block) -> bool:
     if any(True for _ in model.component_data_objects(pyo.SOSConstraint, active=True)):
         return True
     relations = [entry.expr for entry in model.component_data_objects(pyo.Constraint, active=True)]

@@ -13,6 +13,7 @@ import numpy as np
 
 from pyomo_solpath._util import checks, stopping
 from pyomo_solpath._util.lazy import highspy, sparse
+from pyomo_solpath._util.types import Sparse
 from pyomo_solpath.errors import OptionError
 from pyomo_solpath.solvers.options import Options
 from pyomo_solpath.solvers.outcome import Status
@@ -244,7 +245,7 @@ class HighsModel:
 def linear_optimum(
     cost: np.ndarray,
     bounds: tuple[np.ndarray, np.ndarray],
-    matrix: Any,
+    matrix: Sparse,
     row_bounds: tuple[np.ndarray, np.ndarray],
     seconds: float,
 ) -> np.ndarray | None:

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from pyomo_solpath._util import stored
+from pyomo_solpath._util.types import Block, Constraint, Param, Variable
 from pyomo_solpath.solvers.checking.requirements import Objective, Requirements
 from pyomo_solpath.solvers.checking.ties import Ties
 
@@ -57,7 +58,7 @@ def without_solution(status: Status, cause: str) -> Outcome:
 
 
 @dataclass(frozen=True, eq=False)
-class Focus:
+class TrustRegion:
     """What a failed solve has shown about each of Task.variables."""
 
     point: np.ndarray
@@ -87,11 +88,11 @@ class Task:
     The ``required`` variables get a value even where they drop out of every constraint.
     """
 
-    model: Any
-    parameters: Sequence[Any]
-    variables: Sequence[Any]
-    required: Sequence[Any]
-    constraints: Sequence[Any]
+    model: Block
+    parameters: Sequence[Param]
+    variables: Sequence[Variable]
+    required: Sequence[Variable]
+    constraints: Sequence[Constraint]
     """The user's own, whose duals are reported."""
     checks: Checks | None = None
     """None for a model of our own making, whose solutions are checked once they are mapped back."""
@@ -135,5 +136,5 @@ class Backend(Solver, Protocol):
     noise: float
     """As a share of that scale."""
 
-    def focused(self, focus: Focus) -> Backend:
+    def within(self, region: TrustRegion) -> Backend:
         """Another back end on the same model, scaled by what a failed solve has shown."""

@@ -10,6 +10,7 @@ import numpy as np
 
 from pyomo_solpath._util import checks
 from pyomo_solpath._util.stored import Stored
+from pyomo_solpath._util.types import Holdout, Mesh, SolverChoice
 from pyomo_solpath.certify.plan import Plan
 from pyomo_solpath.errors import OptionError
 from pyomo_solpath.reformulations.framework.family import FAMILIES, Family
@@ -32,9 +33,9 @@ class Procedure(Stored):
     method: Any = "auto"
     validator: Any = "auto"
     method_options: Mapping[str, Any] | None = None
-    holdout: Any = None
-    mesh: Any = None
-    solver: Any = None
+    holdout: Holdout = None
+    mesh: Mesh = None
+    solver: SolverChoice = None
     solver_options: Mapping[str, Any] | None = None
     if_uncertified: str = "return"
     dependence: str | None = None
@@ -47,7 +48,7 @@ class Procedure(Stored):
         plan_of(self, None)
 
 
-def plan_of(procedure: Procedure, mesh: Any) -> Plan:
+def plan_of(procedure: Procedure, mesh: Mesh) -> Plan:
     p = procedure
     return Plan.read(p.method, p.method_options, mesh, p.solver, p.solver_options, SIZE_LIMIT)
 

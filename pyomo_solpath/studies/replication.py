@@ -14,11 +14,13 @@ from typing import Any
 import numpy as np
 
 from pyomo_solpath._util import stopping
+from pyomo_solpath._util.types import Block, PerRow
 from pyomo_solpath.certify.pipeline import Assessment, assessed, certified, make_criterion, traced
 from pyomo_solpath.certify.plan import Plan
 from pyomo_solpath.certify.splitting import RowOptions, Split, split_rows
 from pyomo_solpath.errors import SeriesTooShort, SolpathWarning, SolverError, TooFewSamplesError
 from pyomo_solpath.modeling.model import values_restored
+from pyomo_solpath.modeling.problem import Problem
 from pyomo_solpath.reformulations.framework.transformation import read_untransformed
 from pyomo_solpath.results.result import Result
 from pyomo_solpath.studies.procedures import Procedure, plan_of, register
@@ -84,10 +86,10 @@ class Experiment:
 class _Run:
     experiment: Experiment
     replication: int
-    model: Any
+    model: Block
     seed: int
     records: dict[str, Record]
-    groups: Any
+    groups: PerRow
 
     @contextlib.contextmanager
     def _column(self, name: str) -> Iterator[None]:
@@ -182,7 +184,11 @@ class _Run:
 
 
 def _split(
-    problem: Any, rows: RowOptions, assessments: dict[str, Assessment], plan: Plan, has_mesh: bool
+    problem: Problem,
+    rows: RowOptions,
+    assessments: dict[str, Assessment],
+    plan: Plan,
+    has_mesh: bool,
 ) -> Split:
     """The split for the neediest validator that the rows can satisfy."""
     criteria = (assessment.criterion for assessment in assessments.values())

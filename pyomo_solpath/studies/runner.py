@@ -11,6 +11,7 @@ import numpy as np
 
 from pyomo_solpath._util import checks, executors
 from pyomo_solpath._util.progress import Progress
+from pyomo_solpath._util.types import Data, Executor, PerRow
 from pyomo_solpath.errors import OptionError, warn
 from pyomo_solpath.sampling.design import check_arguments
 from pyomo_solpath.studies.checkpoint import Checkpoint
@@ -26,18 +27,18 @@ def study(
     *,
     n_rows: int,
     sampler: Callable[[np.random.Generator, int], Any] | None = None,
-    data: Any = None,
+    data: Data = None,
     truth: Any = None,
     objective: Callable[[Any], float] | None = None,
     replications: int = 1000,
     confidence: float = 0.95,
     seed: int = 0,
-    executor: Any = "processes",
+    executor: Executor = "processes",
     workers: int | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
     progress: bool | None = None,
     dependence: str = "auto",
-    groups: Any = None,
+    groups: PerRow = None,
 ) -> StudyResult:
     """Measure procedures by repeated experiment.
 

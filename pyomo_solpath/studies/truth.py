@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from pyomo_solpath._util.types import Block, Data, PerRow, Variable
 from pyomo_solpath.errors import DataError, OptionError
 from pyomo_solpath.modeling.all_rows import samples_of
 from pyomo_solpath.modeling.events import Event
@@ -23,14 +24,14 @@ FRESH_ROWS = 200_000
 
 
 class Grouped(NamedTuple):
-    data: Any
+    data: Data
     groups: np.ndarray
 
 
 class Resampler:
     """Draws from an array, a frame or a dict of them: rows, whole groups, or a stretch of time."""
 
-    def __init__(self, data: Any, dependence: str, groups: Any, build: Callable) -> None:
+    def __init__(self, data: Data, dependence: str, groups: PerRow, build: Callable) -> None:
         self.data, self.is_series = data, dependence == SERIAL
         self.members: list[np.ndarray] = []
         sizes, row_labels = set(_sizes(data)), row_labels_of(data)
@@ -67,14 +68,14 @@ class Resampler:
         return take_rows(self.data, rows, self.size)
 
 
-def _has_axis(data: Any, length: int) -> bool:
+def _has_axis(data: Data, length: int) -> bool:
     """It has none if ``build`` drops rows, as a moving average does."""
     if isinstance(data, Mapping):
         return all(_has_axis(part, length) for part in data.values())
     return len(data) % length == 0 if np.ndim(data) == 1 else length in np.shape(data)
 
 
-def _sizes(data: Any) -> list[int]:
+def _sizes(data: Data) -> list[int]:
     if isinstance(data, Mapping):
         return [size for part in data.values() for size in _sizes(part)]
     return [len(data)]
@@ -95,7 +96,7 @@ class Population:
         samples = samples_of(problem, seed=(0, 2), default=FRESH_ROWS)
         return Training(problem, samples, np.arange(samples.n_rows), only_checks=True)
 
-    def _values(self, model: Any, event: Event) -> np.ndarray:
+    def _values(self, model: Block, event: Event) -> np.ndarray:
         """The event's g on every row, less its round-off."""
         training = self._everything
         evaluator = training.evaluators[training.index_of[id(event)]]
@@ -106,14 +107,14 @@ class Population:
             x[evaluator.threshold] = evaluator.best_threshold(x, samples)
         return evaluator.excess(x)(samples)[:, 0]
 
-    def is_feasible(self, model: Any) -> bool:
+    def is_feasible(self, model: Block) -> bool:
         for event in self._everything.events:
             g = self._values(model, event)
             if not (np.mean(~(g <= 0)) <= event.risk if event.is_chance else g.mean() <= 0):
                 return False
         return True
 
-    def objective(self, model: Any) -> float | None:
+    def objective(self, model: Block) -> float | None:
         """The mean objective over the sample, if it is uncertain."""
         training = self._everything
         if not training.problem.objective_is_estimated:
@@ -125,7 +126,7 @@ class Population:
         return training.objective_at(solution)
 
 
-def _values_in(model: Any, variables: list[Any]) -> np.ndarray:
+def _values_in(model: Block, variables: list[Variable]) -> np.ndarray:
     twins = [model.find_component(variable.name) for variable in variables]
     if any(twin is None for twin in twins):
         raise OptionError("build must make the same variables whatever data it is given.")

@@ -107,7 +107,7 @@ class OnSeries(Adapted):
                 serial.variance_ratio(values), serial.tail_ratio(values, _TAIL_OF_A_MEAN)
             )
         return np.maximum(
-            np.where(ratios > 0, ratios, self.design.worth) * serial.widening(beta), 1
+            np.where(ratios > 0, ratios, self.design.rows_per_unit) * serial.widening(beta), 1
         )
 
     def upper_bounds(self, evidence: Evidence, beta: float, seed: int) -> np.ndarray:

@@ -9,6 +9,7 @@ import numpy as np
 
 from pyomo_solpath._util import checks
 from pyomo_solpath._util.stored import Stored
+from pyomo_solpath._util.types import PerRow
 from pyomo_solpath.errors import DataError, OptionError, ThinTail
 from pyomo_solpath.sampling.containers import row_labels_of
 from pyomo_solpath.sampling.design import SERIAL, Design
@@ -57,8 +58,8 @@ def validate_matrix(
     maximize: bool = False,
     seed: int = 0,
     dependence: str = "auto",
-    groups: Any = None,
-    weights: Any = None,
+    groups: PerRow = None,
+    weights: PerRow = None,
 ) -> Selection:
     """Pick the best candidate that is feasible with the stated confidence.
 

@@ -127,7 +127,7 @@ class Criterion:
     def require_length(self, design: Design, n: int, share: float) -> None:
         """Of a series, of whose n rows this share will be tested."""
         needed, name = self.neediest
-        each = design.worth * serial.widening(self.beta) / share
+        each = design.rows_per_unit * serial.widening(self.beta) / share
         if n < needed * each:
             finding, doubt = design.finding and f" ({design.finding})", f"{design.doubt} ".lstrip()
             raise SeriesTooShort(

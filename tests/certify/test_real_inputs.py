@@ -15,7 +15,7 @@ from models import ROOT, knapsack, objectives, point, printed, samples, stock, t
 from pyomo.gdp import Disjunction
 
 import pyomo_solpath as solpath
-from pyomo_solpath.solvers.compiled import thin
+from pyomo_solpath.solvers.compiled import norms
 
 COUNTS = np.random.default_rng(0).integers(0, 2, (150, 4))
 LETTERS, PAIRS = list("abcd"), list(itertools.product([1, 2], "uv"))
@@ -290,7 +290,7 @@ def test_references_and_infinite_limits():
 
 def test_noise_is_not_passed_from_one_idle_generator_to_the_next(monkeypatch):
     monkeypatch.syspath_prepend(ROOT / "examples")
-    monkeypatch.setattr(thin, "_MANY", np.inf)
+    monkeypatch.setattr(norms, "_MANY", np.inf)
     grid = importlib.import_module("power_flow").Grid("case118_ieee")
     shocks = 1 - np.random.default_rng(0).gamma(1, 1, (4000, 11))
     errors = (0.4**0.5 * shocks[:, :1] + 0.6**0.5 * shocks[:, 1:]) * np.diag(grid.covariance) ** 0.5

@@ -9,7 +9,7 @@ import pytest
 from models import ROOT, gains, knapsack, objectives, samples, transformed
 
 import pyomo_solpath as solpath
-from pyomo_solpath.solvers.compiled import cuts, thin
+from pyomo_solpath.solvers.compiled import cuts, norms
 
 MESH = [0, 0.5, 1, 1.7, 3]
 
@@ -59,7 +59,7 @@ def test_thin_cones_agree_with_clarabel_which_takes_over_if_need_be(rounds, curv
     grid.quadratic += curvature
     m = transformed(grid.build(grid.errors(300)), "ellipsoid")
     ours, interior = (solpath.trace(m, MESH, solver) for solver in (None, "clarabel"))
-    monkeypatch.setattr(thin, "_MANY", np.inf)
+    monkeypatch.setattr(norms, "_MANY", np.inf)
     np.testing.assert_allclose(objectives(interior), objectives(solpath.trace(m, MESH)), rtol=1e-7)
     assert ours.solver == ("clarabel" if curvature else "highspy") and np.ptp(objectives(ours)) > 50
     np.testing.assert_allclose(objectives(ours), objectives(interior), rtol=1e-7)

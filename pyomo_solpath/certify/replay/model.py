@@ -21,6 +21,7 @@ from pyomo.common.gc_manager import PauseGC
 from pyomo.core.expr import EqualityExpression
 from pyomo.core.expr.visitor import identify_mutable_parameters, identify_variables
 
+from pyomo_solpath._util.types import Block, Entry, Variable
 from pyomo_solpath.certify.replay.evaluation import ROUND_OFF, Bounded, Evaluation, Numbers
 from pyomo_solpath.modeling.components.declared import (
     CVaRConstraint,
@@ -29,6 +30,7 @@ from pyomo_solpath.modeling.components.declared import (
 )
 from pyomo_solpath.modeling.components.recourse import Recourse
 from pyomo_solpath.modeling.components.uncertain import UncertainParam
+from pyomo_solpath.modeling.expressions.walk import Expr
 from pyomo_solpath.reformulations.framework.training import Training
 from pyomo_solpath.sampling.table import SampleTable
 
@@ -52,7 +54,7 @@ class Counted:
     """What is excused in each variable besides, for values that came from elsewhere."""
 
 
-def disagreement(training: Training, counted: Counted, block: Any = None) -> str:
+def disagreement(training: Training, counted: Counted, block: Block = None) -> str:
     """Why nothing can be certified, or an empty text. ``block`` is a reformulation that stays."""
     # The collector would walk the user's whole model again and again, and free nothing.
     with np.errstate(all="ignore"), PauseGC():
@@ -65,7 +67,7 @@ def disagreement(training: Training, counted: Counted, block: Any = None) -> str
 
 
 class _Replay:
-    def __init__(self, training: Training, counted: Counted, block: Any) -> None:
+    def __init__(self, training: Training, counted: Counted, block: Block) -> None:
         self.training, self.counted, self.block = training, counted, block
         self.model = training.problem.model
         self.switched_off = [] if block is None else block.record.deactivated
@@ -144,12 +146,12 @@ class _Replay:
         entries += [entry for entry in self.switched_off if entry.ctype is pyo.Constraint]
         return list({id(entry): entry for entry in entries}.values())
 
-    def _met(self, entry: Any) -> _Met:
+    def _met(self, entry: Entry) -> _Met:
         """The rows on which a chance constraint or a Recourse was counted as met."""
         events = self.events_of.get(id(entry))
         return self.counted.losses[events[0]] == 0 if events else True
 
-    def _declared(self, entry: Any, relation: Any) -> Iterator[str]:
+    def _declared(self, entry: Entry, relation: Any) -> Iterator[str]:
         component, events = entry.parent_component(), iter(self.events_of.get(id(entry), ()))
         for sides, g in self._inequalities(relation.args):
             if not _varies(g):
@@ -162,7 +164,9 @@ class _Replay:
             else:
                 yield from self._understated(entry, sides, g, k)
 
-    def _understated(self, entry: Any, sides: Sequence[Any], g: Numbers, k: int) -> Iterator[str]:
+    def _understated(
+        self, entry: Entry, sides: Sequence[Expr], g: Numbers, k: int
+    ) -> Iterator[str]:
         """An expectation's g must be no larger on a row than the loss that was averaged."""
         component, counted = entry.parent_component(), self.counted.losses[k]
         share, size = 1.0, 0.0
@@ -181,7 +185,7 @@ class _Replay:
                     f"where the test counted {counted[i]:.6g}"
                 )
 
-    def _ordinary(self, entry: Any, served: dict[int, _Met]) -> Iterator[str]:
+    def _ordinary(self, entry: Entry, served: dict[int, _Met]) -> Iterator[str]:
         relation = entry.expr
         if self.block is not None and self._belongs_to_reformulation(relation):
             return
@@ -193,7 +197,7 @@ class _Replay:
                 owners = (served[id(v)] for v in identify_variables(relation) if id(v) in served)
                 yield from self._broken(entry, sides, g, next(owners, True))
 
-    def _domain(self, variable: Any, met: _Met) -> Iterator[str]:
+    def _domain(self, variable: Variable, met: _Met) -> Iterator[str]:
         x = self.leaves[id(variable)].value
         if variable.fixed or (met is True and x != x):
             return  # A solution has no value for a variable that nothing uses.
@@ -238,7 +242,7 @@ class _Replay:
     def _broken(
         self,
         part: Any,
-        sides: Sequence[Any],
+        sides: Sequence[Expr],
         g: Numbers,
         met: _Met = True,
         prefix: str = "",

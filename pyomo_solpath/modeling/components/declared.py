@@ -14,9 +14,11 @@ from pyomo.core.expr import EqualityExpression, RangedExpression
 from pyomo.core.expr.numvalue import is_fixed
 
 from pyomo_solpath._util import checks
+from pyomo_solpath._util.types import Entry
 from pyomo_solpath.errors import ModelError
 from pyomo_solpath.modeling.components.own_variables import own_variable
 from pyomo_solpath.modeling.expressions.tape import value_of
+from pyomo_solpath.modeling.expressions.walk import Expr
 from pyomo_solpath.modeling.pyomo_bases import (
     GuardedConstraint,
     GuardedConstraintData,
@@ -72,7 +74,7 @@ class DeclaredData(GuardedConstraintData):
     def upper(self) -> Any:
         return _Withheld(self, "-") if self.active else super().upper
 
-    def set_value(self, expr: Any) -> None:
+    def set_value(self, expr: Expr) -> None:
         component = self.parent_component()
         if _is_equality(expr):
             raise ModelError(
@@ -85,7 +87,7 @@ class DeclaredData(GuardedConstraintData):
         super().set_value(expr)
 
 
-def _is_equality(expr: Any) -> bool:
+def _is_equality(expr: Expr) -> bool:
     ends = expr.args if isinstance(expr, RangedExpression) else expr
     if isinstance(ends, tuple | list) and len(ends) == 3:
         low, _, high = ends
@@ -160,7 +162,7 @@ class Declared(GuardedConstraint):
             for key, source in self.taken.items():
                 self[key] = source.expr
 
-    def relation_of(self, entry: Any, switched_off: Container[int] = ()) -> Any:
+    def relation_of(self, entry: Entry, switched_off: Container[int] = ()) -> Any:
         """As it stands now. None for one of several taken constraints that is switched off."""
         source = self.taken.get(entry.index())
         if source is None:
@@ -177,11 +179,11 @@ class Declared(GuardedConstraint):
         )
         return None if is_off and self.is_indexed() else source.expr
 
-    def add(self, index: Any, expr: Any) -> Any:
+    def add(self, index: Any, expr: Expr) -> Any:
         self[index] = expr
         return self[index] if index in self else None  # noqa: SIM401
 
-    def _setting(self, setting: Any, entry: Any) -> Any:
+    def _setting(self, setting: Any, entry: Entry) -> Any:
         """The value for one index of a setting that may be a mapping, a Param or a rule."""
         index = entry.index()
         if getattr(setting, "is_numeric_type", bool)():
@@ -208,13 +210,13 @@ class Probabilistic(Declared):
         self.probability = probability
         super().__init__(*sets, **keywords)
 
-    def probability_of(self, entry: Any) -> float:
+    def probability_of(self, entry: Entry) -> float:
         setting = self._setting(self.probability, entry)
         return checks.probability(setting, f"The probability of {self.kind} '{entry.name}'")
 
     promise = probability_of
 
-    def terms(self, entry: Any) -> str:
+    def terms(self, entry: Entry) -> str:
         return f"P >= {self.probability_of(entry):g}"
 
 
@@ -236,7 +238,7 @@ class JointChanceConstraint(Probabilistic):
 
     kind = "JointChanceConstraint"
 
-    def terms(self, entry: Any) -> str:
+    def terms(self, entry: Entry) -> str:
         return f"jointly, {super().terms(entry)}"
 
 
@@ -254,7 +256,7 @@ class ExpectationConstraint(Declared):
         self.bounds = bounds
         super().__init__(*sets, **keywords)
 
-    def bounds_of(self, entry: Any) -> tuple[float, float] | None:
+    def bounds_of(self, entry: Entry) -> tuple[float, float] | None:
         pair = self._setting(self.bounds, entry)
         if pair is None:
             return None
@@ -264,7 +266,7 @@ class ExpectationConstraint(Declared):
 
     promise = bounds_of
 
-    def terms(self, entry: Any) -> str:
+    def terms(self, entry: Entry) -> str:
         bounds = self.bounds_of(entry)
         return "on average" + (f", within {bounds}" if bounds else "")
 
@@ -289,19 +291,19 @@ class CVaRConstraint(ExpectationConstraint):
         for entry in [entry for entry in self.values() if self.terms(entry)]:
             self.threshold_of(entry)
 
-    def level_of(self, entry: Any) -> float:
+    def level_of(self, entry: Entry) -> float:
         setting = self._setting(self.level, entry)
         return checks.probability(setting, f"The level of {self.kind} '{entry.name}'")
 
-    def threshold_of(self, entry: Any) -> Any:
+    def threshold_of(self, entry: Entry) -> Any:
         threshold = own_variable(self, "threshold")[entry.index() if self.is_indexed() else 0]
         threshold.bounds = self.bounds_of(entry) or (None, None)
         return threshold
 
-    def promise(self, entry: Any) -> Any:
+    def promise(self, entry: Entry) -> Any:
         return self.level_of(entry), self.bounds_of(entry)
 
-    def terms(self, entry: Any) -> str:
+    def terms(self, entry: Entry) -> str:
         return f"in the worst {1 - self.level_of(entry):g}, {super().terms(entry)}"
 
 

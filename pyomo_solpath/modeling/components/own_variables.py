@@ -8,6 +8,7 @@ from typing import Any
 
 import pyomo.environ as pyo
 
+from pyomo_solpath._util.types import Block
 from pyomo_solpath.errors import ModelError
 
 _OURS = "Set by solpath"
@@ -25,7 +26,7 @@ def own_variable(owner: Any, suffix: str) -> Any:
 
 
 @contextlib.contextmanager
-def own_variables_restored_on_error(model: Any) -> Iterator[None]:
+def own_variables_restored_on_error(model: Block) -> Iterator[None]:
     """Reading a model makes the entries that a policy needs, and a failed call must leave none."""
 
     def own() -> list[Any]:

@@ -9,6 +9,7 @@ from pyomo.core.base.component import ModelComponentFactory
 from pyomo.core.base.indexed_component_slice import IndexedComponent_slice
 
 from pyomo_solpath._util import checks
+from pyomo_solpath._util.types import Entry
 from pyomo_solpath.errors import ModelError
 from pyomo_solpath.modeling.components.declared import DeclaredData, Probabilistic, entries_of
 from pyomo_solpath.modeling.components.own_variables import own_variable
@@ -99,10 +100,10 @@ class Recourse(DeclaredData, Probabilistic):
     def variables(self) -> list[Any]:
         return list({id(v): v for v in entries_of(self.given) if not v.fixed}.values())
 
-    def promise(self, entry: Any) -> Any:
+    def promise(self, entry: Entry) -> Any:
         return self.probability_of(entry), self.policy, len(self.variables)
 
-    def terms(self, entry: Any) -> str:
+    def terms(self, entry: Entry) -> str:
         return f"{self.policy} recourse, {super().terms(entry)}"
 
     def coefficients(
@@ -114,10 +115,10 @@ class Recourse(DeclaredData, Probabilistic):
         for variable in self.variables:
             seen = everything if self.known is None else known.get(id(variable), [])
             seen = list({id(e): e for e in (replacing.get(id(e), e) for e in seen)}.values())
-            strays = [entry for entry in seen if not isinstance(entry, UncertainParamData)]
-            if is_final and strays:
+            unknown = [entry for entry in seen if not isinstance(entry, UncertainParamData)]
+            if is_final and unknown:
                 raise ModelError(
-                    f"In Recourse '{self.name}', depends_on gives '{strays[0]}' for "
+                    f"In Recourse '{self.name}', depends_on gives '{unknown[0]}' for "
                     f"'{variable.name}', which is not uncertain. Return entries of UncertainParams."
                 )
             if is_final and not variable.is_continuous():
@@ -126,6 +127,6 @@ class Recourse(DeclaredData, Probabilistic):
                     "affine function can be. Use policy='optimal', or decide it beforehand."
                 )
             name = variable.name
-            pairs = [] if strays else [(entry, policy[name, entry.name]) for entry in seen]
+            pairs = [] if unknown else [(entry, policy[name, entry.name]) for entry in seen]
             found.append((variable, policy[name, "constant"], pairs))
         return found

@@ -15,6 +15,7 @@ from pyomo.common.modeling import unique_component_name
 from pyomo.core.expr import EqualityExpression, InequalityExpression
 from pyomo.core.expr.numvalue import as_numeric
 
+from pyomo_solpath._util.types import Block, Component
 from pyomo_solpath.modeling.expressions.piecewise import step
 from pyomo_solpath.modeling.expressions.vector import Relation, Vector
 from pyomo_solpath.modeling.expressions.walk import Expr
@@ -32,7 +33,7 @@ class Gate:
     thresholds: np.ndarray
 
 
-def add_to(block: Any, name: str, component: Any) -> Any:
+def add_to(block: Block, name: str, component: Component) -> Any:
     """Add a component under ``name``, numbered if that name is taken."""
     if hasattr(block, name):
         name = unique_component_name(block, f"{name}_{len(block.component_map())}")
@@ -40,7 +41,7 @@ def add_to(block: Any, name: str, component: Any) -> Any:
     return component
 
 
-def new_variables(block: Any, name: str, size: int, **keywords: Any) -> Vector:
+def new_variables(block: Block, name: str, size: int, **keywords: Any) -> Vector:
     """Add an indexed Var to the block, and return it as a Vector. Keywords go to Var."""
     return Vector.of(add_to(block, name, pyo.Var(range(size), **keywords)).values())
 
@@ -149,7 +150,7 @@ def triangle(n_entries: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 def add_cones(
-    block: Any, shape: Shape, entries: Vector, width: int, gate: Gate | None = None
+    block: Block, shape: Shape, entries: Vector, width: int, gate: Gate | None = None
 ) -> Cones:
     """Require each run of ``width`` entries to lie in a cone of this Shape."""
     helpers = new_variables(block, "cone_entry", len(entries), initialize=1.0).terms
@@ -165,7 +166,7 @@ def add_cones(
     return add_to(block, "cone", Cones(shape, entries, width, helpers, gate))
 
 
-def square_cones(block: Any) -> None:
+def square_cones(block: Block) -> None:
     for component in block.component_objects(pyo.Constraint, active=True):
         if isinstance(component, Cones):
             component.write_as_squares()

@@ -14,6 +14,7 @@ from pyomo.core.base.indexed_component import IndexedComponent_NDArrayMixin
 from pyomo.core.base.indexed_component_slice import IndexedComponent_slice
 from pyomo.core.expr.numvalue import NumericValue
 
+from pyomo_solpath._util.types import Block, Component, Data, Entry
 from pyomo_solpath.errors import DataError, ModelError
 from pyomo_solpath.modeling.pyomo_bases import ComponentBase, EntryBase, has_order, is_scalar_index
 from pyomo_solpath.sampling.containers import Layout
@@ -30,7 +31,7 @@ class UncertainParamData(EntryBase, NumericValue):
 
     __slots__ = ("position",)
 
-    def __init__(self, component: Any, position: int = 0) -> None:
+    def __init__(self, component: Component, position: int = 0) -> None:
         EntryBase.__init__(self, component)
         self.position = position
 
@@ -92,7 +93,7 @@ class UncertainParam(ComponentBase, IndexedComponent_NDArrayMixin):
         )
 
     def __init__(
-        self, *sets: Any, data: Any = None, rule: Any = None, sampler: Any = None, **keywords: Any
+        self, *sets: Any, data: Data = None, rule: Any = None, sampler: Any = None, **keywords: Any
     ) -> None:
         replaces = keywords.pop("replaces", None)
         if replaces is not None:
@@ -182,7 +183,7 @@ class UncertainParam(ComponentBase, IndexedComponent_NDArrayMixin):
             )
         return function(*arguments)
 
-    def set_data(self, data: Any) -> None:
+    def set_data(self, data: Data) -> None:
         """Replace the samples, as in a rolling horizon. Bad data leaves the old ones in place."""
         if not self.is_constructed():
             self._source, self.sampler = data, None
@@ -219,13 +220,13 @@ class UncertainParam(ComponentBase, IndexedComponent_NDArrayMixin):
         return values if self.is_indexed() else values.reshape(-1)
 
     @data.setter
-    def data(self, data: Any) -> None:
+    def data(self, data: Data) -> None:
         self.set_data(data)
 
     def describe(self) -> tuple[Any, ...]:
         index = self.index_set() if self.is_indexed() else None
 
-        def cells(_: Any, entry: Any) -> list[str]:
+        def cells(_: Any, entry: Entry) -> list[str]:
             if self.sampler is not None:
                 return ["sampler", "sampler"]
             column = entry.parent_component().samples.values[:, entry.position]
@@ -276,7 +277,7 @@ class IndexedUncertainParam(UncertainParam):
     pass
 
 
-def _params_in_force(block: Any) -> list[UncertainParam]:
+def _params_in_force(block: Block) -> list[UncertainParam]:
     """Those of the whole model, since a Block that is solved alone can use any of them."""
     found = {}
     while block is not None:
@@ -287,7 +288,7 @@ def _params_in_force(block: Any) -> list[UncertainParam]:
     return list(found.values())
 
 
-def stand_ins(model: Any) -> dict[int, UncertainParamData]:
+def stand_ins(model: Block) -> dict[int, UncertainParamData]:
     """By the id of a Param or a fixed variable, the uncertain entry that replaces it."""
     found: dict[int, UncertainParamData] = {}
     for param in _params_in_force(model):

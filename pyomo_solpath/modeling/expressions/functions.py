@@ -123,9 +123,9 @@ class Functions(Stored):
         # In M·(1 - y), the two large terms cancel exactly, and must not blur the others.
         apart = self._large.reshape(shape) & (products == np.rint(products))
         large = self._sums(np.where(apart, terms, 0.0))
-        blur = self._sums(np.where(apart & (terms != np.rint(terms)), noise, 0.0)) * (large != 0)
-        blur += ROUND_OFF * np.abs(large) + self._sums(np.where(apart, 0.0, noise))
-        return large + self._sums(np.where(apart, 0.0, terms)), blur
+        error = self._sums(np.where(apart & (terms != np.rint(terms)), noise, 0.0)) * (large != 0)
+        error += ROUND_OFF * np.abs(large) + self._sums(np.where(apart, 0.0, noise))
+        return large + self._sums(np.where(apart, 0.0, terms)), error
 
     def _sums(self, terms: np.ndarray) -> np.ndarray:
         return np.add.reduceat(terms, self.starts)

@@ -14,6 +14,7 @@ from pyomo.core.expr.numvalue import is_fixed, value
 from pyomo.core.expr.visitor import replace_expressions
 
 from pyomo_solpath._util.stored import Stored
+from pyomo_solpath._util.types import Variable
 from pyomo_solpath.errors import ModelError
 from pyomo_solpath.modeling.components.uncertain import UncertainParamData
 from pyomo_solpath.modeling.expressions.walk import Expr, fold, is_plain, uncertain_in, variables_in
@@ -173,7 +174,7 @@ def without_idle_variables(fixed: Expr) -> Expr:
     return replace_expressions(fixed, idle) if idle else fixed
 
 
-def bounds_of(variable: Any) -> tuple[float, float]:
+def bounds_of(variable: Variable) -> tuple[float, float]:
     """A variable's bounds, infinite where it has none."""
     try:
         lower, upper = variable.bounds

@@ -7,10 +7,10 @@ from collections.abc import Callable
 import numpy as np
 import pyomo.environ as pyo
 
+from pyomo_solpath._util.types import Block
 from pyomo_solpath.modeling.components.rows import Rows, add_to, new_variables
 from pyomo_solpath.modeling.expressions.vector import Relation, Vector
 from pyomo_solpath.modeling.expressions.walk import Expr
-from pyomo_solpath.modeling.types import Block
 from pyomo_solpath.recourse.second_stage import MOST_SLACK
 from pyomo_solpath.recourse.stages import Stage
 from pyomo_solpath.reformulations.framework.training import Training

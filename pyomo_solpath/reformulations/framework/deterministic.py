@@ -6,6 +6,7 @@ from typing import Any
 
 import pyomo.environ as pyo
 
+from pyomo_solpath._util.types import Block
 from pyomo_solpath.errors import UnsupportedError
 from pyomo_solpath.modeling.components.rows import Rows
 from pyomo_solpath.modeling.expressions.maxima import is_maximum
@@ -17,7 +18,7 @@ from pyomo_solpath.reformulations.framework.event import MisplacedMaximum, SizeB
 from pyomo_solpath.reformulations.framework.training import Training
 
 
-def write(block: Any, training: Training, budget: SizeBudget) -> list[Any]:
+def write(block: Block, training: Training, budget: SizeBudget) -> list[Any]:
     """Returns the user's components that ``block`` now stands in for."""
     problem, replaced = training.problem, list(training.problem.with_maximum)
     block.common = common = pyo.Block()

@@ -15,6 +15,7 @@ import numpy as np
 from pyomo.core.expr import Expr_ifExpression, UnaryFunctionExpression, is_fixed
 from pyomo.core.expr.visitor import ExpressionReplacementVisitor
 
+from pyomo_solpath._util.types import Block, Constraint
 from pyomo_solpath.errors import SizeLimitError, UnsupportedError
 from pyomo_solpath.modeling.components.rows import Rows, add_to, new_variables
 from pyomo_solpath.modeling.events import Event
@@ -91,7 +92,7 @@ class TrainingEvent:
         self,
         event: Event,
         training: Training,
-        block: Any,
+        block: Block,
         budget: SizeBudget,
         unit: float = 1.0,
         margin: Expr = 0,
@@ -108,7 +109,7 @@ class TrainingEvent:
         self.unit, self.sizes = unit, [size / unit for size in inequality_sizes]
         self.margins = [margin * size for size in self.sizes]
         self.epigraphs: list[tuple[Vector, list[Vector]]] = []
-        self.helper_constraints: list[Any] = []
+        self.helper_constraints: list[Constraint] = []
         self._inner_margin: Expr = 0
         self._stretches = False
         self._budget = budget

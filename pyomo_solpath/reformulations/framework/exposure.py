@@ -81,14 +81,16 @@ class Exposure:
             prices[is_binding] = found[: is_binding.sum()]
         return None if found is None else prices
 
-    def pulls(self, weights: np.ndarray) -> np.ndarray:
+    def covariances(self, weights: np.ndarray) -> np.ndarray:
         """Columns × inequalities: the covariance of the data with a weight on each row."""
         return (self._data - self._data.mean(axis=0)).T @ weights / len(self._data)
 
     def _slopes(self, chosen: np.ndarray) -> Any:
         stack, means = self._training.stack, self._data.mean(axis=0)
-        pulls = self.pulls(self.scores[:, chosen])
-        points = np.vstack([means[:, None] + self.distance[chosen] * pulls, np.ones(chosen.sum())])
+        covariances = self.covariances(self.scores[:, chosen])
+        points = np.vstack(
+            [means[:, None] + self.distance[chosen] * covariances, np.ones(chosen.sum())]
+        )
         number = np.full(len(stack), -1)
         number[self._near[chosen]] = np.arange(chosen.sum())
         own = np.flatnonzero(number[stack.owner] >= 0)

@@ -10,6 +10,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from pyomo_solpath._util import checks
+from pyomo_solpath._util.types import Block, Param
 from pyomo_solpath.errors import OptionError
 from pyomo_solpath.modeling.events import Event
 from pyomo_solpath.reformulations.framework.event import TrainingEvent
@@ -32,7 +33,7 @@ class WrittenModel:
             takes a tuple of their values, and returns an Outcome.
     """
 
-    block: Any
+    block: Block
     training: Training
     events: list[TrainingEvent]
     open_backend: Callable[[list[Any]], Solver]
@@ -76,7 +77,7 @@ class Family:
     def prepare_for(self, training: Training) -> None:
         """Set ``s_range``, and whatever else depends on all events, before any is written."""
 
-    def write(self, block: Any, event: TrainingEvent, s: Any) -> None:
+    def write(self, block: Block, event: TrainingEvent, s: Param) -> None:
         """Add to ``block`` the constraints that stand for ``event`` at the mutable Param ``s``."""
         raise NotImplementedError
 

@@ -13,6 +13,7 @@ from pyomo.common.numeric_types import RegisterNumericType
 from pyomo.core.base.param import IndexedParam
 
 from pyomo_solpath._util import checks, stored
+from pyomo_solpath._util.types import Mesh, Param
 from pyomo_solpath.errors import OptionError
 from pyomo_solpath.modeling.expressions.piecewise import positive_part
 from pyomo_solpath.modeling.expressions.walk import Expr
@@ -111,7 +112,7 @@ class ParameterRange:
         values = {k: start * part for k, part in enumerate(self.rays[0])}
         return _Parts(range(self.parts), initialize=values, mutable=True, within=domain)
 
-    def within_and_margin(self, s: Any) -> tuple[Expr, Expr]:
+    def within_and_margin(self, s: Param) -> tuple[Expr, Expr]:
         """s held to its range, and the margin that the rest of it stands for."""
         outward = self.extension_direction
         if not outward:
@@ -123,7 +124,7 @@ class ParameterRange:
         within, margin = map(pyo.value, self.within_and_margin(s))
         return within, margin
 
-    def checked(self, mesh: Any, method: str) -> list[Point]:
+    def checked(self, mesh: Mesh, method: str) -> list[Point]:
         try:
             points = [] if isinstance(mesh, str) else list(mesh)
         except TypeError:

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from pyomo_solpath._util.types import Block, Component, Entry
 from pyomo_solpath.errors import ModelError
 from pyomo_solpath.modeling.all_rows import samples_of
 from pyomo_solpath.modeling.components.declared import DeclaredData
@@ -18,7 +19,7 @@ from pyomo_solpath.sampling.design import Design
 from pyomo_solpath.sampling.table import SampleTable
 
 
-def _content(component: Any) -> Expr:
+def _content(component: Component) -> Expr:
     return component.relation if isinstance(component, DeclaredData) else component.expr
 
 
@@ -39,14 +40,14 @@ class TransformationRecord:
         self.rows: np.ndarray = training.rows
         problem = training.problem
         self.declared, self.objective = problem.declared, problem.objective
-        self.deactivated: list[Any] = []
+        self.deactivated: list[Entry] = []
         self._samples, self._sense = [p.samples for p in problem.params], problem.objective.sense
         self._counts = _inequality_counts(problem)
         self._copied: list[tuple[Any, Expr]] = []
         self._signs: list[tuple[Expr, int]] = []
 
     def remember(
-        self, problem: Problem, replaced: list[Any], signs: list[tuple[Expr, int]]
+        self, problem: Problem, replaced: list[Entry], signs: list[tuple[Expr, int]]
     ) -> None:
         """Note what the reformulation copied or assumed, and so cannot follow."""
         sources = [*problem.declared, *problem.taken, *replaced]
@@ -57,14 +58,14 @@ class TransformationRecord:
     def table_of(self, problem: Problem) -> SampleTable:
         return self.table or samples_of(problem)
 
-    def training(self, model: Any, block: Any) -> Training:
+    def training(self, model: Block, block: Block) -> Training:
         problem = self.problem(model, block)
         training = Training(problem, self.table_of(problem), self.rows, block, self.design)
         for expr, sign in self._signs:
             _require(training.has_sign(expr, sign), f"The sign of the weight {brief(expr)}")
         return training
 
-    def problem(self, model: Any, block: Any) -> Problem:
+    def problem(self, model: Block, block: Block) -> Problem:
         """Refuses a model in which the reformulation no longer stands for what was declared."""
         if not block.active:
             raise ModelError(f"Block '{block.name}' holds the reformulation. Activate it.")
@@ -86,7 +87,7 @@ class TransformationRecord:
         return problem
 
 
-def _is_reached(component: Any, model: Any) -> bool:
+def _is_reached(component: Component, model: Block) -> bool:
     """Whether no block above a constraint is switched off."""
     block = component.parent_block() if hasattr(component, "deactivate") else None
     while block is not None and block is not model and block.active:

@@ -6,12 +6,12 @@ import copy
 import functools
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pyomo.environ as pyo
 from pyomo.contrib.fbbt.fbbt import compute_bounds_on_expr
 
+from pyomo_solpath._util.types import Block, Param, Variable
 from pyomo_solpath.errors import DataError, warn
 from pyomo_solpath.modeling.events import Event
 from pyomo_solpath.modeling.expressions.maxima import is_maximum
@@ -19,7 +19,6 @@ from pyomo_solpath.modeling.expressions.tape import Tape
 from pyomo_solpath.modeling.expressions.walk import Expr, nodes, uncertain_in, variables_in
 from pyomo_solpath.modeling.problem import Problem
 from pyomo_solpath.modeling.stack import AffineStack
-from pyomo_solpath.modeling.types import Variable
 from pyomo_solpath.recourse.policies import Policies
 from pyomo_solpath.recourse.stages import Stages
 from pyomo_solpath.sampling import serial
@@ -70,7 +69,7 @@ class Training:
         problem: Problem,
         samples: SampleTable,
         rows: np.ndarray,
-        own_block: Any = None,
+        own_block: Block = None,
         design: Design | None = None,
         only_checks: bool = False,
         all_recur: bool = False,
@@ -122,7 +121,7 @@ class Training:
         return min(self.risks())
 
     @functools.cached_property
-    def worth(self) -> float:
+    def rows_per_unit(self) -> float:
         """About how many rows are as good as one independent row, judged from these alone."""
         if self.design.kind == SERIAL:
             return serial.rows_for_one(self.data(self.stack.columns)) * serial.widening(0.05)
@@ -132,7 +131,7 @@ class Training:
         data, weights = self.data(columns), self.weights
         return data.mean(axis=0) if weights is None else weights @ data / self.n
 
-    def evened(self) -> Training:
+    def resampled(self) -> Training:
         """With heavy rows repeated, for a family that counts all rows alike. Means stay exact."""
         weights = self.weights
         if weights is None or (self.n > 1 and np.ptp(weights) < 1e-9):
@@ -239,7 +238,7 @@ class Training:
         least = compute_bounds_on_expr(sign * expr)[0]
         return least is not None and least >= 0
 
-    def task(self, parameters: list[Any]) -> Task:
+    def task(self, parameters: list[Param]) -> Task:
         model, constraints = self.problem.model, self.problem.ordinary.constraints
         return Task(
             model, parameters, self.variables, self.required, constraints, self.checks, self._shared

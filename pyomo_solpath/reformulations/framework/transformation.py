@@ -13,6 +13,7 @@ import pyomo.environ as pyo
 from pyomo.core.base.transformation import Transformation, TransformationFactory
 
 from pyomo_solpath._util import checks
+from pyomo_solpath._util.types import Block, Component, Param, PerRow
 from pyomo_solpath.errors import ModelError, OptionError, TooFewSamplesError, warn
 from pyomo_solpath.modeling.all_rows import samples_of
 from pyomo_solpath.modeling.components.declared import JointChanceConstraint
@@ -62,9 +63,9 @@ class _Reformulation(Transformation):
 
     def _apply_to(
         self,
-        model: Any,
+        model: Block,
         rows: Any = None,
-        weights: Any = None,
+        weights: PerRow = None,
         samples: Any = None,
         seed: Any = 0,
         **options: Any,
@@ -115,7 +116,7 @@ class _Reformulation(Transformation):
         raise ModelError(f"'{transformed.name}' was not written for a declared constraint.")
 
 
-def _sources(component: Any) -> Iterator[tuple[Any, list[Any]]]:
+def _sources(component: Component) -> Iterator[tuple[Any, list[Any]]]:
     """Each part of the reformulation in a component's model, and the entries behind it."""
     block = find_block(component.model())
     if block is None:
@@ -136,14 +137,14 @@ def _constraints_in(part: Any) -> list[Any]:
     return list(part.component_data_objects(pyo.Constraint))
 
 
-def find_block(model: Any) -> Any:
+def find_block(model: Block) -> Any:
     for block in model.component_objects(pyo.Block):
         if isinstance(vars(block).get("record"), TransformationRecord):
             return block
     return None
 
 
-def read_untransformed(model: Any) -> Problem:
+def read_untransformed(model: Block) -> Problem:
     require_concrete(model)
     block = find_block(model)
     if block is not None:
@@ -160,7 +161,7 @@ def apply_family(family: Family, training: Training, settings: Settings) -> Writ
     problem = training.problem
     check_kinds(type(family), problem)
     if not family.reads_weights:
-        training = training.evened()
+        training = training.resampled()
     if training.n < 2 and training.n_columns and training.design.is_sampled:
         raise TooFewSamplesError(f"Training needs at least 2 rows, but has {training.n}.")
     if training.stages.priced and training.hints.at_mean is None:
@@ -186,7 +187,7 @@ def _written(family: Family, training: Training, settings: Settings) -> Writer:
     return writer
 
 
-def remove(block: Any) -> None:
+def remove(block: Block) -> None:
     if block.parent_block() is not None:
         block.parent_block().del_component(block)
     for entry in block.record.deactivated:
@@ -206,7 +207,7 @@ def applied(family: Family, training: Training, settings: Settings) -> Iterator[
 class _EveryRow(ScaledFamily):
     name = "mean"
 
-    def write(self, block: Any, event: TrainingEvent, s: Any) -> None:
+    def write(self, block: Block, event: TrainingEvent, s: Param) -> None:
         for g in event.sampled():
             add_to(block, "nominal", Rows(g <= 0))
 
@@ -228,7 +229,7 @@ def solved_at_one_row(training: Training, row: np.ndarray, settings: Settings) -
         remove(writer.block)
 
 
-def solver_for(writer: Writer, parameters: list[Any] | None = None) -> Any:
+def solver_for(writer: Writer, parameters: list[Param] | None = None) -> Any:
     """For the whole reformulation, however much of it is written. By default, s varies."""
     varies_s = parameters is None or list(map(id, parameters)) == [id(writer.block.s)]
     if writer.waiting.any() and varies_s:

@@ -129,10 +129,10 @@ class WorkingSet:
                 excess[i] += margin * sizes[stack.place[i]]
             at_mean = stack.totals(at.values * np.append(self._means, 0.0)[stack.column])
             # One without exposure now has no margin to go by, but binds if it is on its limit.
-            blur = _ON_LIMIT * at.errors[stack.edges[1:] - 1]
-            ahead = excess + _LOOK_AHEAD * np.abs(worst - at_mean) + blur
+            error_bound = _ON_LIMIT * at.errors[stack.edges[1:] - 1]
+            ahead = excess + _LOOK_AHEAD * np.abs(worst - at_mean) + error_bound
             slack = at.ceiling - at_mean
-            is_loose = slack > blur + NOISE * np.nanmedian(np.abs(slack))
+            is_loose = slack > error_bound + NOISE * np.nanmedian(np.abs(slack))
             return waiting & ~np.array([excess <= 0, ahead < 0, is_loose])
 
 

@@ -12,6 +12,7 @@ import numpy as np
 import pyomo.environ as pyo
 
 from pyomo_solpath._util import checks, stopping
+from pyomo_solpath._util.types import Block, Param, SolverChoice
 from pyomo_solpath.errors import ModelError, OptionError, UnsupportedError
 from pyomo_solpath.modeling.components.rows import Rows
 from pyomo_solpath.modeling.events import Event
@@ -33,7 +34,7 @@ _FEWEST_TO_WAIT = 60
 @dataclass(frozen=True)
 class Settings:
     size_limit: float = SIZE_LIMIT
-    solver: Any = None
+    solver: SolverChoice = None
     solver_options: Any = None
     writes_lazily: bool = False
     """Only where nobody else sees the transformed model."""
@@ -44,7 +45,7 @@ class Settings:
         if not (checks.is_number(self.size_limit) and self.size_limit > 0):
             raise OptionError(f"size_limit must be a positive number, not {self.size_limit!r}.")
 
-    def open(self, training: Training, parameters: list[Any]) -> Any:
+    def open(self, training: Training, parameters: list[Param]) -> Any:
         """A Checked solver for the model as it stands."""
         from pyomo_solpath.solvers.choice import open_backend  # not at import, which stays quick
 
@@ -54,7 +55,9 @@ class Settings:
 class Writer:
     """``waiting`` marks the inequalities of ``training.stack`` that are not written yet."""
 
-    def __init__(self, block: Any, family: Family, training: Training, settings: Settings) -> None:
+    def __init__(
+        self, block: Block, family: Family, training: Training, settings: Settings
+    ) -> None:
         self.block, self.family, self.training, self.settings = block, family, training, settings
         self.events: list[TrainingEvent] = []
         self.waiting, self.has_begun = self._can_wait(), False
@@ -123,7 +126,7 @@ class Writer:
         _require_constraint(family, event)
 
 
-def _write_data_check(block: Any, training: Training, k: int) -> None:
+def _write_data_check(block: Block, training: Training, k: int) -> None:
     """No decision affects this event, so it holds or fails on the training rows whatever s is."""
     event, g = training.events[k], training.values_at(k, np.empty(0))
     fails = np.mean(~(g <= 0)) > event.risk if event.is_chance else not g.mean() <= 0

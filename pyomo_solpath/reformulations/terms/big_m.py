@@ -16,6 +16,7 @@ from pyomo.repn.standard_repn import generate_standard_repn
 
 from pyomo_solpath._util import checks
 from pyomo_solpath._util.lazy import sparse
+from pyomo_solpath._util.types import Block, Sparse, Variable
 from pyomo_solpath.errors import OptionError, UnsupportedError
 from pyomo_solpath.modeling.components.rows import Rows, add_to, new_variables
 from pyomo_solpath.modeling.expressions.piecewise import step
@@ -43,7 +44,7 @@ def checked_big_m(big_m: Any) -> float | None:
 class BigMIndicators:
     """zᵢ = 1 excuses training row i, and at most ``allowed`` rows are excused."""
 
-    def __init__(self, block: Any, event: TrainingEvent, allowed: Expr, big_m: float | None):
+    def __init__(self, block: Block, event: TrainingEvent, allowed: Expr, big_m: float | None):
         if event.source.stage is not None and big_m is None:
             raise UnsupportedError(
                 f"No big-M can be derived for the optimal policy of '{event.name}'. Use a method "
@@ -105,7 +106,7 @@ class BigMIndicators:
 class _Form:
     """constant + matrix @ atoms, where each atom is a variable or a nonlinear term."""
 
-    matrix: Any
+    matrix: Sparse
     constant: np.ndarray
     atoms: list[Expr]
     low: np.ndarray
@@ -182,7 +183,7 @@ def _interval(atom: Expr, known: dict[int, Interval]) -> Interval:
 
 
 @contextlib.contextmanager
-def _bounds_restored(variables: list[Any]) -> Any:
+def _bounds_restored(variables: list[Variable]) -> Any:
     stated = [stated_bounds(variable) for variable in variables]
     try:
         yield variables

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from pyomo_solpath._util.types import Entry
 from pyomo_solpath.errors import OptionError
 
 
@@ -49,7 +50,7 @@ def by_label(given: Any, option: str, params: Sequence[Any], axes: Sequence[int]
     return array
 
 
-def _order(labels: list[Any], entries: list[Any], option: str) -> list[int]:
+def _order(labels: list[Any], entries: list[Entry], option: str) -> list[int]:
     """An entry goes by its name, or by its index unless another UncertainParam has that too."""
     place = {label: position for position, label in enumerate(labels)}
     uses = collections.Counter(entry.index() for entry in entries)

@@ -119,13 +119,13 @@ def _quadratic_inverse(correlation: np.ndarray, degrees_of_freedom: int) -> np.n
     bandwidth = (min(ratio, 1 / ratio) ** 2 / (d if wide else rank)) ** 0.35
     gaps = inverse[:, None] - inverse
     kernel = inverse[:, None] / (gaps**2 + (bandwidth * inverse[:, None]) ** 2)
-    pull = (kernel * gaps).mean(axis=0)
-    amplitude = pull**2 + (kernel * bandwidth * inverse[:, None]).mean(axis=0) ** 2
+    real_part = (kernel * gaps).mean(axis=0)
+    amplitude = real_part**2 + (kernel * bandwidth * inverse[:, None]).mean(axis=0) ** 2
     shrunk = np.zeros(d)
     if wide:
         shrunk[~kept] = 1 / ((ratio - 1) * inverse.mean())
         shrunk[kept] = 1 / (inverse * amplitude)
     else:
-        blend = (1 - ratio) ** 2 + 2 * ratio * (1 - ratio) * pull + ratio**2 * amplitude
+        blend = (1 - ratio) ** 2 + 2 * ratio * (1 - ratio) * real_part + ratio**2 * amplitude
         shrunk[kept] = 1 / (inverse * blend)
     return (vectors * shrunk * (values.sum() / shrunk.sum())) @ vectors.T

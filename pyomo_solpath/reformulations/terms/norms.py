@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pyomo.environ as pyo
 
+from pyomo_solpath._util.types import Block, Entry
 from pyomo_solpath.modeling.components.rows import (
     Gate,
     Rows,
@@ -21,12 +22,12 @@ from pyomo_solpath.modeling.expressions.piecewise import absolute, largest
 from pyomo_solpath.modeling.expressions.vector import Vector
 
 
-def nonnegative(block: Any, name: str, size: int = 1) -> Vector:
+def nonnegative(block: Block, name: str, size: int = 1) -> Vector:
     """New non-negative variables on the block, as a Vector."""
     return new_variables(block, name, size, within=pyo.NonNegativeReals)
 
 
-def norm(block: Any, vector: Vector, order: float = 2, gate: Gate | None = None) -> Vector:
+def norm(block: Block, vector: Vector, order: float = 2, gate: Gate | None = None) -> Vector:
     """Something at least ‖vector‖, which a solver can push down to it."""
     if not len(vector):
         return Vector.of(0.0)
@@ -36,7 +37,7 @@ def norm(block: Any, vector: Vector, order: float = 2, gate: Gate | None = None)
 
 
 def norms(
-    block: Any, vectors: Vector, count: int, order: float, gate: Gate | None = None
+    block: Block, vectors: Vector, count: int, order: float, gate: Gate | None = None
 ) -> Vector:
     """Bounds on the norms of ``count`` equal runs of consecutive entries."""
     width = len(vectors) // count
@@ -56,17 +57,17 @@ def norms(
     return sizes.sum(count)
 
 
-def add_cover(block: Any, vector: Vector, bound: Vector) -> None:
+def add_cover(block: Block, vector: Vector, bound: Vector) -> None:
     """|vector| ≤ bound, entry by entry."""
     add_to(block, "cover", Rows(Vector.stack([vector - bound, -vector - bound]) <= 0))
 
 
-def add_squares(block: Any, root: Any, left: Any, right: Any, gate: Gate | None = None) -> None:
+def add_squares(block: Block, root: Any, left: Any, right: Any, gate: Gate | None = None) -> None:
     """root² ≤ left·right with both factors non-negative, entry by entry."""
     add_cones(block, Shape.ROTATED, interleave(left, right, root), 3, gate)
 
 
-def _fixed_norm(entries: list[Any], order: float) -> Any:
+def _fixed_norm(entries: list[Entry], order: float) -> Any:
     if order == 2:
         return pyo.quicksum(entry**2 for entry in entries) ** 0.5
     sizes = [absolute(entry) for entry in entries]

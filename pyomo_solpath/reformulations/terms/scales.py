@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 import math
-from typing import Any
 
 import numpy as np
 import pyomo.environ as pyo
 
 from pyomo_solpath._util.lazy import special
+from pyomo_solpath._util.types import Block
 from pyomo_solpath.errors import SolverError
 from pyomo_solpath.modeling.components.rows import Rows
 from pyomo_solpath.modeling.events import Event
@@ -67,7 +67,7 @@ def is_shortfall(event: Event, problem: Problem) -> bool:
 
 
 def write_mean_with_margin(
-    block: Any, event: TrainingEvent, deviations: Expr, stretch: bool = False
+    block: Block, event: TrainingEvent, deviations: Expr, stretch: bool = False
 ) -> None:
     """mean g + deviations·sd(g) ≤ 0, where ``calibrate_spreads`` sets sd(g).
 

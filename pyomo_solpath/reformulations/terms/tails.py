@@ -1,4 +1,10 @@
-"""The tail of each of many inequalities: its quantiles, and its share of a joint risk."""
+"""The tail of each of many inequalities: its quantiles, and its share of a joint risk.
+
+For a standardised g, the quantile at a normal level z is read off the order statistics around z,
+and shrunk towards z as far as the difference is noise. To minimise Σ pₖzₖ with Σ Φ(−zₖ) at most
+the joint risk, the densities φ(zₖ) must be in proportion to the prices pₖ, which gives the shares.
+Both only shape a path: the held-out rows decide what is certified.
+"""
 
 from __future__ import annotations
 
@@ -16,7 +22,7 @@ _FEWEST_BEYOND = 3
 """Rows past the window. Further out, the line is continued."""
 _FLATTEST, _SLOPE_ERROR = 0.5, 3.0
 """A bounded tail still moves with s. A slope is about this many times as noisy as a quantile."""
-_LEAST_WORTH = 1e-3
+_LEAST_PRICE = 1e-3
 """As a share of the mean. An inequality that seems free may bind once the others are loosened."""
 
 
@@ -48,9 +54,11 @@ def fitted_tails(exposure: Exposure, levels: np.ndarray, s: float, worth: float)
     (upper, slopes), (lower, _) = (_lines(side, levels, worth) for side in (scores, -scores))
     odd, skews = (upper - lower) / 2, (scores**3).mean(axis=0)
     # The gradient of Cornish and Fisher's skew term tells how the quantile changes as a turns.
-    along, predicted = exposure.pulls(scores), skews * (levels**2 - 1) / 6
+    along, predicted = exposure.covariances(scores), skews * (levels**2 - 1) / 6
     trust = np.clip(odd * predicted / np.maximum(predicted**2, 1e-12), 0, 1)
-    shifts = odd * along + trust * (levels**2 - 1) / 2 * (exposure.pulls(scores**2) - skews * along)
+    shifts = odd * along + trust * (levels**2 - 1) / 2 * (
+        exposure.covariances(scores**2) - skews * along
+    )
     parts = (
         (upper - odd - slopes * levels).tolist(),
         (slopes * levels / s).tolist(),
@@ -98,7 +106,7 @@ def allocated_levels(worths: np.ndarray, scores: np.ndarray, risk: float) -> np.
 
     Inequalities that fail together need less than the sum of their risks, which the rows show.
     """
-    logs = np.log(np.maximum(worths / worths[worths > 0].mean(), _LEAST_WORTH))
+    logs = np.log(np.maximum(worths / worths[worths > 0].mean(), _LEAST_PRICE))
     spread = 2 * (logs.max() - logs)
     chances = special.ndtr(-np.sqrt(spread + 1.0))
     # Each column by its own ranks, so that only the overlap comes from the rows, and no shape.

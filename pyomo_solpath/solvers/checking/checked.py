@@ -9,7 +9,7 @@ import numpy as np
 
 from pyomo_solpath._util import stopping
 from pyomo_solpath.solvers.checking.repair import NOISE, has_moved, repaired
-from pyomo_solpath.solvers.outcome import Backend, Focus, Outcome, Status, Task
+from pyomo_solpath.solvers.outcome import Backend, Outcome, Status, Task, TrustRegion
 
 _MOST_SHRINKING = 2.0**-20
 """A variable that is only noise now may matter at the next s."""
@@ -41,13 +41,15 @@ class Checked:
         """Scale for solutions like x, if it is far larger than was guessed from the model alone."""
         sizes, units = np.nan_to_num(np.abs(x - self._requirements.origin)), self.backend.units
         if (sizes > _UNDERRATED * units).any():
-            self.backend = self.backend.focused(Focus(np.nan_to_num(x), np.maximum(sizes, units)))
+            self.backend = self.backend.within(
+                TrustRegion(np.nan_to_num(x), np.maximum(sizes, units))
+            )
 
     def with_integers_of(self, x: np.ndarray, s: tuple[float, ...]) -> Outcome:
         """The best solution at s that shares the integers of x."""
         reach, units = np.where(self._requirements.is_integer, 0.0, np.inf), self.backend.units
         x = np.nan_to_num(x)
-        raw = self.backend.focused(Focus(x, units, np.array([x - reach, x + reach]))).solve(s)
+        raw = self.backend.within(TrustRegion(x, units, np.array([x - reach, x + reach]))).solve(s)
         with np.errstate(all="ignore"):
             return self._clean(raw, units)[0]
 
@@ -62,16 +64,16 @@ class Checked:
         point = raw.rejected if raw.values is None else raw.values
         if is_sound or point is None or raw.status is Status.TIME_LIMIT:
             return best
-        for focus in self._foci(point):
-            backend = self.backend.focused(focus)
+        for region in self._trust_regions(point):
+            backend = self.backend.within(region)
             again = backend.solve(s)
-            outcome, is_sound = self._clean(again, focus.sizes)
-            if focus.box is None and again.status is Status.INFEASIBLE and best.values is None:
+            outcome, is_sound = self._clean(again, region.sizes)
+            if region.box is None and again.status is Status.INFEASIBLE and best.values is None:
                 return again
-            if is_sound and focus.box is not None:
+            if is_sound and region.box is not None:
                 return _unproven(outcome)  # The solver has not seen the whole model.
             if is_sound:
-                if (focus.sizes >= _MOST_SHRINKING * self.backend.units).all():
+                if (region.sizes >= _MOST_SHRINKING * self.backend.units).all():
                     self.backend = backend
                 return outcome
             best = outcome if best.values is None and outcome.values is not None else best
@@ -100,7 +102,7 @@ class Checked:
         is_sound = abs(slopes @ step) <= np.abs(slopes) @ (10 * NOISE * sizes + floor)
         return (outcome if is_sound else _unproven(outcome)), is_sound
 
-    def _foci(self, point: np.ndarray) -> Iterator[Focus]:
+    def _trust_regions(self, point: np.ndarray) -> Iterator[TrustRegion]:
         requirements = self._requirements
         x = np.nan_to_num(point, posinf=0.0, neginf=0.0)
         free = requirements.is_continuous & ~requirements.is_fixed
@@ -114,13 +116,13 @@ class Checked:
         implied = np.exp2(np.bincount(entries.col[telling], logs, len(x)) / counts)
         units = self.backend.units
         sizes = np.where(free, np.maximum(own, np.fmin(implied, units)), units)
-        yield Focus(x, sizes)
+        yield TrustRegion(x, sizes)
         beside_integers = free & (slopes.T @ (slopes @ requirements.is_integer > 0) > 0)
         for factor in _BOXES if beside_integers.any() else ():
             reach = np.where(
                 beside_integers, factor * np.fmax(sizes, np.fmin(implied, factor * units)), np.inf
             )
-            yield Focus(x, sizes, np.array([x - reach, x + reach]))
+            yield TrustRegion(x, sizes, np.array([x - reach, x + reach]))
 
 
 def _unproven(outcome: Outcome) -> Outcome:

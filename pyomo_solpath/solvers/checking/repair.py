@@ -1,15 +1,24 @@
-"""Takes the noise out of a solution, by the least move that makes it meet its conditions."""
+"""Takes the noise out of a solution, by the least move that makes it meet its conditions.
+
+A solver meets a constraint c(x) ≤ 0 only to a tolerance, on its own scale. With J the Jacobian of
+the user's constraints at x, and each variable measured in its size, a round solves
+
+    minimise ‖d‖₁ + price·‖m‖₁   subject to   c(x) + Jd ≤ 0,   t(x) + J_t d + m ≤ 0,
+
+where t are the soft constraints that ``ties.py`` proposes and m is how far each is missed. The step
+d keeps x within its bounds and within a small share of its size. Nothing rests on this being right:
+the caller checks the moved point against the user's model, and validation sees only that point.
+"""
 
 from __future__ import annotations
-
-from typing import Any
 
 import numpy as np
 
 from pyomo_solpath._util import stopping
 from pyomo_solpath._util.lazy import sparse, sparse_linalg
+from pyomo_solpath._util.types import Sparse
 from pyomo_solpath.solvers.checking.requirements import AIM, Conditions, Requirements
-from pyomo_solpath.solvers.checking.ties import Ties, Wish
+from pyomo_solpath.solvers.checking.ties import SoftConstraint, Ties
 from pyomo_solpath.solvers.highs import linear_optimum
 
 NOISE = 1e-6
@@ -23,11 +32,11 @@ _ROUNDS, _ROUNDS_FOR_CONSTRAINTS = 8, 2
 The constraints have the last ones to themselves."""
 _SLACKS = (1 / 2000, 1 / 8)
 """Shares of the tolerance by which equalities that depend on each other may disagree. The first
-is about round-off, so that no wish is met by bending a constraint."""
+is about round-off, so that no soft constraint is met by bending a constraint."""
 _MISSED = 1e-3
 """As a share of the largest fault: far above the linear program's own tolerance."""
-_PRICE_OF_LEAVING_A_BOUND, _PRICE_OF_A_WISH = 1e2, 1e5
-"""Each outranks the one before: an idle variable stays idle, unless a wish needs it."""
+_PRICE_OF_LEAVING_A_BOUND, _PRICE_OF_A_MISS = 1e2, 1e5
+"""Each outranks the one before: an idle variable stays idle, unless a soft constraint needs it."""
 _MANY_ROWS, _PROJECTIONS, _RIDGES = 500, 5, (1e-4, 1e-12)
 """The linear program takes a pivot for each equality, so with many a factorisation goes first."""
 _LONGEST_STEP = 1e6
@@ -38,10 +47,10 @@ def repaired(
     x: np.ndarray, units: np.ndarray, noise: float, requirements: Requirements, ties: Ties | None
 ) -> np.ndarray:
     """``units`` is the scale on which the solver saw each variable. The result may still fail."""
-    noisiness, wishes = 1.0, list[Wish]()
+    noisiness, soft = 1.0, list[SoftConstraint]()
     # One move can make new ties, and its length shows how noisy this solution really is.
     for pass_ in range(_PASSES):
-        before, x = x, _moved(x, noisiness * units, noise, requirements, ties, wishes, not pass_)
+        before, x = x, _moved(x, noisiness * units, noise, requirements, ties, soft, not pass_)
         if not has_moved(before, x):
             break
         lengths = np.abs(x - before) / (units + np.abs(x - requirements.origin))
@@ -60,7 +69,7 @@ def _moved(
     noise: float,
     requirements: Requirements,
     ties: Ties | None,
-    wishes: list[Wish],
+    soft: list[SoftConstraint],
     is_first: bool,
 ) -> np.ndarray:
     x, movable = requirements.within_domains(x)
@@ -69,91 +78,95 @@ def _moved(
     sizes = np.where(movable, sizes, 0.0)
     if not np.isfinite(sizes).all():
         return x
-    rests = np.where(np.abs(x - lower) < np.abs(x), lower, 0.0)
-    rests = np.where(np.abs(x - upper) < np.abs(x - rests), upper, rests)
+    nearest_bounds = np.where(np.abs(x - lower) < np.abs(x), lower, 0.0)
+    nearest_bounds = np.where(np.abs(x - upper) < np.abs(x - nearest_bounds), upper, nearest_bounds)
     # A solver leaves no noise in a variable that it has put on its bound.
-    blur = np.where((x == lower) | (x == upper), 0.0, noise * sizes)
+    error_bound = np.where((x == lower) | (x == upper), 0.0, noise * sizes)
     # Those of earlier passes stay, or their variables would be the next to take up the noise.
-    wishes += [] if ties is None else ties.near(x, blur, rests)
-    if not wishes and not len(requirements.functions):
+    soft += [] if ties is None else ties.near(x, error_bound, nearest_bounds)
+    if not soft and not len(requirements.functions):
         return x
     lower, upper = np.maximum(lower, x - _REACH * sizes), np.minimum(upper, x + _REACH * sizes)
     given_up, aim = None, AIM * (_NOISIEST if len(requirements.functions) >= _MANY_ROWS else 1)
     for round_ in range(_ROUNDS):
         conditions = Conditions.stack(
-            [requirements.conditions(x, aim), *(wish(x) for wish in wishes)]
+            [requirements.conditions(x, aim), *(each(x) for each in soft)]
         )
-        is_wish = np.arange(len(conditions.values)) >= len(requirements.functions)
-        given_up = np.zeros(len(is_wish), dtype=bool) if given_up is None else given_up
+        is_soft = np.arange(len(conditions.values)) >= len(requirements.functions)
+        given_up = np.zeros(len(is_soft), dtype=bool) if given_up is None else given_up
         if round_ >= _ROUNDS - _ROUNDS_FOR_CONSTRAINTS:
-            given_up |= is_wish & conditions.broken
+            given_up |= is_soft & conditions.broken
         if not (conditions.broken & ~given_up).any():
             break
         room = np.array([upper - x, x - lower])
-        found = _least_step(conditions, is_wish, given_up, sizes, room, x == rests, is_first)
+        found = _least_step(
+            conditions, is_soft, given_up, sizes, room, x == nearest_bounds, is_first
+        )
         if found is None:
             break
         step, missed = found
         if missed.any():
-            # Chasing a wish that cannot be met would use up the room that the others need.
+            # Chasing a soft one that cannot be met would use up the room that the others need.
             given_up |= missed
             continue
         # A step to a bound or to zero leaves round-off of its own size behind.
-        arrives = np.abs(x + step - rests) <= NOISE * np.abs(step)
-        x = np.where(arrives, rests, np.minimum(np.maximum(x + step, lower), upper))
+        arrives = np.abs(x + step - nearest_bounds) <= NOISE * np.abs(step)
+        x = np.where(arrives, nearest_bounds, np.minimum(np.maximum(x + step, lower), upper))
     return x
 
 
 def _least_step(
     conditions: Conditions,
-    is_wish: np.ndarray,
+    is_soft: np.ndarray,
     given_up: np.ndarray,
     sizes: np.ndarray,
     room: np.ndarray,
     is_idle: np.ndarray,
     is_first: bool,
 ) -> tuple[np.ndarray, np.ndarray] | None:
-    """By a linear program in units of the largest fault. Also tells which wishes it misses."""
+    """By a linear program in units of the largest fault. Also tells which soft ones it misses."""
     values, is_equality, broken = conditions.values, conditions.is_equality, conditions.broken
     matrix = conditions.jacobian.copy()
     matrix.data *= sizes[matrix.indices]
-    pull = abs(matrix) @ np.ones(len(sizes))
-    usable = (pull > 0) & np.isfinite(pull) & np.isfinite(values) & ~given_up
+    row_norms = abs(matrix) @ np.ones(len(sizes))
+    usable = (row_norms > 0) & np.isfinite(row_norms) & np.isfinite(values) & ~given_up
     if not (broken & usable).any():
         return None
-    fault = (np.abs(values[broken & usable]) / pull[broken & usable]).max()
-    rows = np.flatnonzero(usable & (is_equality | (-values <= _LONGEST_STEP * fault * pull)))
+    fault = (np.abs(values[broken & usable]) / row_norms[broken & usable]).max()
+    rows = np.flatnonzero(usable & (is_equality | (-values <= _LONGEST_STEP * fault * row_norms)))
     matrix = matrix[rows]
-    matrix.data /= np.repeat(pull[rows], np.diff(matrix.indptr))
+    matrix.data /= np.repeat(row_norms[rows], np.diff(matrix.indptr))
     columns = np.unique(matrix.indices[matrix.data != 0])
     room = np.minimum(room[:, columns] / (fault * sizes[columns]), _LONGEST_STEP)
     for share in _SLACKS:
-        slack = np.where(is_wish, 0.0, share * conditions.tolerances)
+        slack = np.where(is_soft, 0.0, share * conditions.tolerances)
         high = np.where(broken, slack - values, np.maximum(slack - values, 0))
         low = np.where(broken, -slack - values, np.minimum(-slack - values, 0))
-        ends = np.array([np.where(is_equality, low, -np.inf), high])[:, rows] / (fault * pull[rows])
-        own, wishes = matrix[:, columns], np.flatnonzero(is_wish[rows])
+        ends = np.array([np.where(is_equality, low, -np.inf), high])[:, rows] / (
+            fault * row_norms[rows]
+        )
+        own, soft = matrix[:, columns], np.flatnonzero(is_soft[rows])
         moves = None
         if len(rows) >= _MANY_ROWS:
             spare = np.where(
                 broken, conditions.tolerances, conditions.tolerances - conditions.violations
             )
-            leeway = np.maximum(spare[rows] / (2 * fault * pull[rows]), _MISSED)
-            moves = _projection(own, ends, leeway, room * ~is_idle[columns], len(wishes))
-            if moves is None and not is_first and is_wish[broken].all():
-                return None  # A later pass finds doubtful wishes, which are not worth minutes.
+            leeway = np.maximum(spare[rows] / (2 * fault * row_norms[rows]), _MISSED)
+            moves = _projection(own, ends, leeway, room * ~is_idle[columns], len(soft))
+            if moves is None and not is_first and is_soft[broken].all():
+                return None  # A later pass finds doubtful ties, which are not worth minutes.
         if moves is None:
-            moves = _solve(own, ends, room, wishes)
+            moves = _solve(own, ends, room, soft)
         if moves is not None:
             step, missed = np.zeros(len(sizes)), np.zeros(len(values), dtype=bool)
             step[columns] = moves[: len(columns)] * fault * sizes[columns]
-            missed[rows[is_wish[rows]]] = np.abs(moves[len(columns) :]) > _MISSED
+            missed[rows[is_soft[rows]]] = np.abs(moves[len(columns) :]) > _MISSED
             return step, missed
     return None
 
 
 def _projection(
-    matrix: Any, ends: np.ndarray, leeway: np.ndarray, room: np.ndarray, n_wishes: int
+    matrix: Sparse, ends: np.ndarray, leeway: np.ndarray, room: np.ndarray, n_soft: int
 ) -> np.ndarray | None:
     """As ``_solve``, by least squares on the rows that have no room. None unless it meets all."""
     free, (low, high) = np.flatnonzero((room > 0).all(axis=0)), ends
@@ -175,7 +188,7 @@ def _projection(
         values = matrix @ step
         missed = ~((low - leeway <= values) & (values <= high + leeway * is_held))
         if not missed.any():
-            return np.append(step, np.zeros(n_wishes))
+            return np.append(step, np.zeros(n_soft))
         if (missed & is_held).any() and not blocked.any():
             return None
         is_held, free = is_held | missed, free[~blocked]
@@ -183,16 +196,16 @@ def _projection(
 
 
 def _solve(
-    matrix: Any, ends: np.ndarray, room: np.ndarray, wishes: np.ndarray
+    matrix: Sparse, ends: np.ndarray, room: np.ndarray, soft: np.ndarray
 ) -> np.ndarray | None:
-    """The least ‖y‖₁ with matrix·y between the ends, followed by how far each wish is missed."""
-    (n_rows, n), k = matrix.shape, len(wishes)
-    misses = sparse.csr_array((np.ones(k), (wishes, np.arange(k))), shape=(n_rows, k))
+    """The least ‖y‖₁ with matrix·y between the ends, and then how far each soft row is missed."""
+    (n_rows, n), k = matrix.shape, len(soft)
+    misses = sparse.csr_array((np.ones(k), (soft, np.arange(k))), shape=(n_rows, k))
     prices = np.where(room.min(axis=0) == 0, _PRICE_OF_LEAVING_A_BOUND, 1.0)
     # Each move is its rise less its fall.
     upper = np.hstack([room, np.full((2, k), np.inf)]).ravel()
     found = linear_optimum(
-        np.tile(np.append(prices, np.full(k, _PRICE_OF_A_WISH)), 2),
+        np.tile(np.append(prices, np.full(k, _PRICE_OF_A_MISS)), 2),
         (np.zeros(len(upper)), upper),
         sparse.hstack([matrix, misses, -matrix, -misses], format="csr"),
         (ends[0], ends[1]),

@@ -13,6 +13,7 @@ import numpy as np
 from pyomo.core.expr import EqualityExpression, replace_expressions
 
 from pyomo_solpath._util.lazy import sparse
+from pyomo_solpath._util.types import Sparse, Variable
 from pyomo_solpath.errors import InfeasibleModelError, ModelError
 from pyomo_solpath.modeling.expressions.functions import Functions
 from pyomo_solpath.modeling.expressions.relations import sides
@@ -34,7 +35,7 @@ class Conditions:
     values: np.ndarray
     tolerances: np.ndarray
     is_equality: np.ndarray
-    jacobian: Any
+    jacobian: Sparse
 
     @staticmethod
     def stack(parts: Sequence[Conditions]) -> Conditions:
@@ -63,7 +64,9 @@ def origins(lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
 class Requirements:
     """Constraints, bounds, integrality and SOS, for a vector of the values of ``variables``."""
 
-    def __init__(self, problem: Problem, variables: Sequence[Any], used: Iterable[Any]) -> None:
+    def __init__(
+        self, problem: Problem, variables: Sequence[Variable], used: Iterable[Any]
+    ) -> None:
         inputs = {id(variable): j for j, variable in enumerate(variables)}
         self._variables, self.sources = variables, list[Any]()
         self.lower, self.upper = np.full((2, len(variables)), [[-np.inf], [np.inf]])
@@ -100,7 +103,7 @@ class Requirements:
     def source_names(self) -> list[str]:
         return list(map(_name, self.sources))
 
-    def _read_domain(self, variable: Any, j: int) -> None:
+    def _read_domain(self, variable: Variable, j: int) -> None:
         self.is_used[j], self.is_continuous[j] = True, variable.is_continuous()
         if variable.fixed:
             self.is_fixed[j] = True
@@ -187,7 +190,7 @@ def _by_weight(special_set: Any) -> list[tuple[Any, float]]:
     return sorted(special_set.get_items(), key=lambda member: member[1])
 
 
-def _check_fixed(variable: Any) -> None:
+def _check_fixed(variable: Variable) -> None:
     number, (lower, upper) = variable.value, bounds_of(variable)
     if number is None:
         raise ModelError(f"Var '{variable.name}' is fixed but has no value. Give it a number.")

@@ -1,8 +1,14 @@
 """Finds the declared inequalities that solver noise, and not the data, would decide.
 
-There are two kinds. In a resting inequality every coefficient is zero but for noise, as for an
-idle generator. A tie is a sample on which g is zero but for noise, which matters if such samples
-recur. This only proposes what to repair, from training rows: no guarantee rests on it.
+Write an inequality as g(x, ξ) = a(x)'ξ + b(x) ≤ 0. If each variable may be off by e, then each
+coefficient may be off by |∂a/∂x|·e, which is its error bound. Two things can lie within that bound:
+
+- An inequality *vanishes* if every coefficient does, as for an idle generator. Noise of either sign
+  would then break it on half of the rows, so it asks for a(x) = 0 and b(x) ≤ 0 exactly.
+- A *tie* is a sample at which g does. If such samples recur, as counts do, then noise decides many
+  rows at once, so it asks for g(x, ξᵢ) ≤ 0 at those samples.
+
+These are soft constraints for the repair, found from training rows. No guarantee rests on them.
 """
 
 from __future__ import annotations
@@ -21,13 +27,13 @@ from pyomo_solpath.solvers.checking.requirements import Conditions
 _SHARE_OF_SPREAD = 1e-5
 """A tie is also closer than this share of g's spread, since an offset inflates the noise."""
 _MOST_TIES = 30
-"""The largest few decide, and a resting inequality ties on every row."""
+"""The largest few decide, and a vanishing inequality ties on every row."""
 _BENEFIT_OF_DOUBT = 30
 """Large models are noisier. That matters only in an inequality that some rows may break."""
 _FAR_OUT = 100
 """Times the typical size of a column: further than a held-out row is likely to lie."""
 
-Wish = Callable[[np.ndarray], Conditions]
+SoftConstraint = Callable[[np.ndarray], Conditions]
 """From a point to conditions that it should meet if it can."""
 
 
@@ -64,42 +70,51 @@ class Ties:
         self._recurs = self._totals(self._repeats[self._column] & ~self._is_constant) > 0
         self._any_recurs = bool(self._recurs.any())
 
-    def near(self, x: np.ndarray, noise: np.ndarray, rests: np.ndarray) -> list[Wish]:
-        """Each variable may be off by ``noise``; ``rests`` holds its nearest bound or zero."""
+    def near(
+        self, x: np.ndarray, noise: np.ndarray, nearest_bounds: np.ndarray
+    ) -> list[SoftConstraint]:
+        """Each variable may be off by ``noise``. Zero counts among its bounds."""
         found = [self._affine(x, noise)] if len(self._owner) else []
-        found += [self._other(*other, x, noise, rests) for other in self._others]
-        return [wish for wishes in found for wish in wishes]
+        found += [self._other(*other, x, noise, nearest_bounds) for other in self._others]
+        return [each for soft in found for each in soft]
 
-    def _affine(self, x: np.ndarray, noise: np.ndarray) -> list[Wish]:
+    def _affine(self, x: np.ndarray, noise: np.ndarray) -> list[SoftConstraint]:
         a, round_off = self._coefficients.with_round_off(x)
-        blur = self._coefficients.jacobian(x)[1] @ noise
+        error_bound = self._coefficients.jacobian(x)[1] @ noise
         # The usual case, in which one sample already shows that nothing is close.
-        most = _BENEFIT_OF_DOUBT * self._totals(blur * self._probe_levels)
+        most = _BENEFIT_OF_DOUBT * self._totals(error_bound * self._probe_levels)
         if not self._any_recurs and (np.abs(self._totals(a * self._probes[0])) > most).all():
             return []
-        g_blur = self._totals(blur * self._level)
+        g_error_bound = self._totals(error_bound * self._level)
         # The constant may balance the noise in the other terms, if it has any variable.
-        allowed = np.where(self._is_constant & (blur > 0), g_blur[self._owner], blur)
+        allowed = np.where(
+            self._is_constant & (error_bound > 0), g_error_bound[self._owner], error_bound
+        )
         tops = self._totals((a * self._ends).max(axis=0))
         # One that only just holds could be broken by the repair of the others.
-        allowed *= np.where(tops > -g_blur, _BENEFIT_OF_DOUBT, 1)[self._owner]
-        resting = self._totals(~(np.abs(a) <= allowed + round_off)) == 0
-        # Where the constant dwarfs the rest, no row can tell, and a wish would only disturb.
+        allowed *= np.where(tops > -g_error_bound, _BENEFIT_OF_DOUBT, 1)[self._owner]
+        vanishes = self._totals(~(np.abs(a) <= allowed + round_off)) == 0
+        # Where the constant dwarfs the rest, no row can tell, and a repair would only disturb.
         reach = self._totals(np.where(self._is_constant, a, _FAR_OUT * np.abs(a) * self._level))
-        resting &= ~(reach < -self._totals(round_off))
+        vanishes &= ~(reach < -self._totals(round_off))
         # Columns that depend on each other can cancel on every row, as in a perfect hedge.
-        hedged = np.all([np.abs(self._totals(a * row)) <= g_blur for row in self._probes], axis=0)
-        watched = (self._recurs | hedged) & (tops > 0) & ~resting & (g_blur > 0)
-        if not resting.any() and not watched.any():
+        hedged = np.all(
+            [np.abs(self._totals(a * row)) <= g_error_bound for row in self._probes], axis=0
+        )
+        watched = (self._recurs | hedged) & (tops > 0) & ~vanishes & (g_error_bound > 0)
+        if not vanishes.any() and not watched.any():
             return []
-        at_rest = np.flatnonzero(resting[self._owner])
-        rows = [(np.arange(len(at_rest)), at_rest, np.ones(len(at_rest)))]
-        count = len(at_rest)
+        vanishing = np.flatnonzero(vanishes[self._owner])
+        rows = [(np.arange(len(vanishing)), vanishing, np.ones(len(vanishing)))]
+        count = len(vanishing)
         for k in np.flatnonzero(watched):
             own = np.arange(self._edges[k], self._edges[k + 1])
             samples = self._samples[:, self._column[own]]
             spread = np.abs(a[own]) @ self._spread[own]
-            g, closest = samples @ a[own], min(g_blur[k], _SHARE_OF_SPREAD * spread or np.inf)
+            g, closest = (
+                samples @ a[own],
+                min(g_error_bound[k], _SHARE_OF_SPREAD * spread or np.inf),
+            )
             tied = samples[_tied(g, closest)]
             rows.append(
                 (count + np.arange(tied.size) // len(own), np.tile(own, len(tied)), tied.ravel())
@@ -109,7 +124,9 @@ class Ties:
             return []
         i, j, weights = map(np.concatenate, zip(*rows))
         mix = sparse.csr_array((weights, (i, j)), shape=(count, len(a)))
-        is_equality = np.append(~self._is_constant[at_rest], np.zeros(count - len(at_rest), bool))
+        is_equality = np.append(
+            ~self._is_constant[vanishing], np.zeros(count - len(vanishing), bool)
+        )
         return [functools.partial(self._combined, mix, is_equality)]
 
     def _combined(self, mix: np.ndarray, is_equality: np.ndarray, x: np.ndarray) -> Conditions:
@@ -125,8 +142,8 @@ class Ties:
         columns: np.ndarray,
         x: np.ndarray,
         noise: np.ndarray,
-        rests: np.ndarray,
-    ) -> list[Wish]:
+        nearest_bounds: np.ndarray,
+    ) -> list[SoftConstraint]:
         own, steps, samples = x[positions], noise[positions], self._samples[:, columns]
         # Irregular, so that the moves do not cancel.
         nudged = own + steps * (1 + np.sin(np.arange(len(own))) / 2)
@@ -135,21 +152,21 @@ class Ties:
         if not defined.any() or not steps.any():
             return []
         g, change, samples = g[defined], (moved - g)[defined], samples[defined]
-        wishes: list[Wish] = []
-        resting = max(np.ptp(g), -g.max()) <= np.abs(change).max()
-        if resting:
-            idle = positions[np.abs(own - rests[positions]) < steps]
-            wishes.append(functools.partial(_at_rest, idle, rests[idle]))
+        soft: list[SoftConstraint] = []
+        vanishes = max(np.ptp(g), -g.max()) <= np.abs(change).max()
+        if vanishes:
+            idle = positions[np.abs(own - nearest_bounds[positions]) < steps]
+            soft.append(functools.partial(_on_nearest_bounds, idle, nearest_bounds[idle]))
         elif not self._repeats[columns].any():
             return []
         closest = np.inf if np.ptp(g) <= np.ptp(change) else _SHARE_OF_SPREAD * np.ptp(g)
-        tied = samples[_tied(g, closest, always=resting)].T
+        tied = samples[_tied(g, closest, always=vanishes)].T
         if tied.size:
-            blur = np.abs(tape.slopes(own, steps, tied[:, :, None])) @ steps
-            tied = tied[:, np.abs(tape(own, tied)[0]) <= blur]
+            error_bound = np.abs(tape.slopes(own, steps, tied[:, :, None])) @ steps
+            tied = tied[:, np.abs(tape(own, tied)[0]) <= error_bound]
         if tied.size:
-            wishes.append(functools.partial(_on_samples, tape, positions, steps, tied))
-        return wishes
+            soft.append(functools.partial(_on_samples, tape, positions, steps, tied))
+        return soft
 
 
 def _tied(g: np.ndarray, closest: float, always: bool = False) -> np.ndarray:
@@ -160,10 +177,12 @@ def _tied(g: np.ndarray, closest: float, always: bool = False) -> np.ndarray:
     return near[np.unique(g[near], return_index=True)[1][-_MOST_TIES:]]
 
 
-def _at_rest(positions: np.ndarray, rests: np.ndarray, x: np.ndarray) -> Conditions:
+def _on_nearest_bounds(
+    positions: np.ndarray, nearest_bounds: np.ndarray, x: np.ndarray
+) -> Conditions:
     n = len(positions)
     picks = sparse.csr_array((np.ones(n), positions, np.arange(n + 1)), shape=(n, len(x)))
-    return Conditions(x[positions] - rests, np.zeros(n), np.ones(n, dtype=bool), picks)
+    return Conditions(x[positions] - nearest_bounds, np.zeros(n), np.ones(n, dtype=bool), picks)
 
 
 def _on_samples(

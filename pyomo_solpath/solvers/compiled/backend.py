@@ -13,7 +13,7 @@ from pyomo_solpath.solvers.compiled.program import Program
 from pyomo_solpath.solvers.compiled.scaling import resized
 from pyomo_solpath.solvers.compiled.screening import Screening
 from pyomo_solpath.solvers.options import Options
-from pyomo_solpath.solvers.outcome import Focus, Outcome, Status
+from pyomo_solpath.solvers.outcome import Outcome, Status, TrustRegion
 
 HOLDS = 1e-9
 """A scaled row whose residual is at most this needs no new solve."""
@@ -67,13 +67,13 @@ class CompiledBackend:
         self._imposed = imposed
         return self._last.outcome
 
-    def focused(self, focus: Focus) -> CompiledBackend:
+    def within(self, region: TrustRegion) -> CompiledBackend:
         program, (positions, columns) = self.program, self.program.reported
         sizes = np.ones(program.n_columns)
-        sizes[columns] = focus.sizes[positions] / program.column_scale[columns]
+        sizes[columns] = region.sizes[positions] / program.column_scale[columns]
         copy = resized(program, sizes)
-        if focus.box is not None:
-            low, high = (focus.box[:, positions] - copy.origin[columns]) / copy.column_scale[
+        if region.box is not None:
+            low, high = (region.box[:, positions] - copy.origin[columns]) / copy.column_scale[
                 columns
             ]
             copy.lower[columns] = np.maximum(copy.lower[columns], low)

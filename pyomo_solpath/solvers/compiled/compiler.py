@@ -11,6 +11,7 @@ import numpy as np
 import pyomo.environ as pyo
 
 from pyomo_solpath._util.lazy import sparse
+from pyomo_solpath._util.types import Entry, Variable
 from pyomo_solpath.errors import ModelError
 from pyomo_solpath.modeling.components.rows import (
     ArrayConstraint,
@@ -134,7 +135,7 @@ class _Compiler:
                 own = gate and Gate(gate.level, component.thresholds()[i : i + 1])
                 self._add_row(body, 1.0, 0, component.is_equality, own)
 
-    def add_constraint(self, entry: Any) -> None:
+    def add_constraint(self, entry: Entry) -> None:
         lower, body, upper = entry.to_bounded_expression()
         if body is None:
             return
@@ -219,7 +220,7 @@ class _Compiler:
         lowers, uppers = whole_bounds(lowers, uppers, is_integer)
         return lowers, uppers, is_integer
 
-    def _bounds_vary(self, variable: Any) -> bool:
+    def _bounds_vary(self, variable: Variable) -> bool:
         return any(map(self.terms.varies, stated_bounds(variable)))
 
     def finish(self) -> Program:

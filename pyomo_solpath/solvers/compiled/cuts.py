@@ -1,8 +1,8 @@
 """Second-order cones on HiGHS, by linear cuts where a solution breaks them.
 
-Every cut is implied by its cone. So the optimum with cuts is the true one once it meets the cones,
-and a cut stays valid at every s. (Bienstock, Chertkov and Harnett, "Chance-Constrained Optimal
-Power Flow".)
+For a unit vector u, the cut u'v ≤ t is implied by the cone ‖v‖ ≤ t. So the optimum with cuts is the
+true one once it meets the cones, and a cut stays valid at every s. (Bienstock, Chertkov and
+Harnett, "Chance-Constrained Optimal Power Flow".)
 """
 
 from __future__ import annotations
@@ -17,13 +17,18 @@ from pyomo_solpath._util.lazy import sparse
 from pyomo_solpath.solvers.compiled.backend import HOLDS, Solved
 from pyomo_solpath.solvers.compiled.conic import Clarabel
 from pyomo_solpath.solvers.compiled.highs import Highs
+from pyomo_solpath.solvers.compiled.norms import (
+    Norms,
+    RankOneClarabel,
+    has_fixed_norms,
+    has_many_norms,
+)
 from pyomo_solpath.solvers.compiled.program import Program
-from pyomo_solpath.solvers.compiled.thin import Norms, ThinClarabel, has_fixed_norms, has_many_norms
 from pyomo_solpath.solvers.options import Options
 from pyomo_solpath.solvers.outcome import Outcome, Status, without_solution
 
 ROUNDS = 200
-"""A thin cone needs about fifteen. Integers need one for each assignment that is cut off."""
+"""A rank-one cone needs about fifteen. Integers need one for each assignment that is cut off."""
 _MANY_INTEGERS = 25
 """Inside the norms. From about here, SCIP's one tree beats a new one for each round."""
 _MOSTLY = 0.6
@@ -42,12 +47,12 @@ def can_cut(program: Program) -> bool:
     if program.hessian is not None or program.integer.any():
         return program.hessian is None and has_fixed_norms(program)
     is_network = program.is_equality.sum() >= _MOSTLY * program.n_rows
-    return has_many_norms(program) and (is_network or bool(Norms(program).is_thin.all()))
+    return has_many_norms(program) and (is_network or bool(Norms(program).is_rank_one.all()))
 
 
 def branches_on_norms(program: Program) -> bool:
     norms = Norms(program)
-    inside = np.unique(norms.matrix[~norms.is_thin[norms.of_row]].indices)
+    inside = np.unique(norms.matrix[~norms.is_rank_one[norms.of_row]].indices)
     return bool(program.integer[inside].sum() >= _MANY_INTEGERS)
 
 
@@ -65,10 +70,10 @@ class Cuts(Highs):
         is_own[self.matrix[np.flatnonzero(program.is_equality)].indices] = False
         self._rises = (np.diff(heads.indptr) == 1) & is_own[self._head_columns]
         self._rises &= self._head_slopes > 0
-        self._split = np.setdiff1d(np.flatnonzero(~norms.is_thin[norms.of_row]), norms.heads)
+        self._split = np.setdiff1d(np.flatnonzero(~norms.is_rank_one[norms.of_row]), norms.heads)
 
     def begin(self) -> None:
-        """A thin cone gets its two asymptotes, which are the whole of it if it has no constant.
+        """A rank-one cone gets its two asymptotes, which are the whole of it if it has no constant.
 
         Any other is split into vᵢ² ≤ zᵢ·t with Σzᵢ ≤ t, where a few cuts do the work of very many.
         (Vielma, Dunning, Huchette and Lubin, "Extended Formulations in Mixed Integer Conic
@@ -76,14 +81,14 @@ class Cuts(Highs):
         """
         norms, count = self._norms, len(self._split)
         for sign in (1, -1):
-            self._cut_whole(sign * norms.direction, norms.is_thin)
+            self._cut_whole(sign * norms.direction, norms.is_rank_one)
         if count:
             self.model.add_columns(np.repeat([-np.inf, 0.0], count), np.full(2 * count, np.inf))
             each, nothing = sparse.identity(count), sparse.csr_array((count, count))
             v = sparse.hstack([norms.matrix[self._split], each, nothing], format="csr")
             self.add_rows(v, norms.offsets[self._split], is_equality=True)
-            owners = norms.sums(np.ones(len(norms.of_row)))[:, self._split][~norms.is_thin]
-            heads = norms.heads[~norms.is_thin]
+            owners = norms.sums(np.ones(len(norms.of_row)))[:, self._split][~norms.is_rank_one]
+            heads = norms.heads[~norms.is_rank_one]
             total = sparse.hstack([norms.matrix[heads], 0 * owners, owners], format="csr")
             self.add_rows(total, norms.offsets[heads])
             # With |vᵢ| ≤ t, a cone without room is at its apex exactly.
@@ -102,7 +107,7 @@ class Cuts(Highs):
         norms = self._norms
         direction = norms.unit(norms.entries(x))
         cones = cones & (norms.norms(direction) > 0)
-        self._cut_whole(direction, cones & norms.is_thin)
+        self._cut_whole(direction, cones & norms.is_rank_one)
         own = np.flatnonzero(cones[norms.of_row[self._split]] & (direction[self._split] != 0))
         if len(own):
             # The tangent 2u·v - u²·t ≤ z.
@@ -146,7 +151,7 @@ class Cuts(Highs):
             self._cut(solved.x, broken)
         if status in (Status.INFEASIBLE, Status.TIME_LIMIT):
             return Solved(Outcome(status))
-        fallback = (Clarabel if len(self._split) else ThinClarabel)(self.program, Options())
+        fallback = (Clarabel if len(self._split) else RankOneClarabel)(self.program, Options())
         self.noise = fallback.noise
         return fallback.run(imposed)
 

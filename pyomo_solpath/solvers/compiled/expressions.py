@@ -9,6 +9,7 @@ import numpy as np
 from pyomo.core.expr.numeric_expr import MonomialTermExpression
 from pyomo.repn.standard_repn import generate_standard_repn
 
+from pyomo_solpath._util.types import Param, Variable
 from pyomo_solpath.errors import ModelError
 from pyomo_solpath.modeling.expressions.tape import value_of
 from pyomo_solpath.modeling.expressions.walk import Expr, brief, is_plain, nodes
@@ -29,9 +30,9 @@ class Quadratic(Nonlinear):
 class Terms:
     """Numbers the expressions, variables and functions of s that it meets. Function 0 is 1."""
 
-    def __init__(self, parameters: Sequence[Any]) -> None:
+    def __init__(self, parameters: Sequence[Param]) -> None:
         self.inputs = {id(parameter): k for k, parameter in enumerate(parameters)}
-        self.variables: list[Any] = []
+        self.variables: list[Variable] = []
         self.column_of: dict[int, int] = {}
         self.functions: list[Expr] = [1.0]
         self.pieces: list[tuple[int, int, int, float]] = []
@@ -44,7 +45,7 @@ class Terms:
     def __len__(self) -> int:
         return len(self._read)
 
-    def column(self, variable: Any) -> int:
+    def column(self, variable: Variable) -> int:
         column = self.column_of.get(id(variable))
         if column is None:
             column = self.column_of[id(variable)] = len(self.variables)

@@ -10,6 +10,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from pyomo_solpath._util import checks, stopping
+from pyomo_solpath._util.types import Sparse
 from pyomo_solpath.solvers.checking.repair import NOISE
 from pyomo_solpath.solvers.compiled.backend import HOLDS, CompiledBackend, Solved
 from pyomo_solpath.solvers.compiled.program import Program
@@ -152,7 +153,7 @@ class Highs(CompiledBackend):
         self._place[rows] = np.arange(len(rows)) + len(self._loaded)
         self._loaded = np.append(self._loaded, rows)
 
-    def add_rows(self, matrix: Any, offsets: np.ndarray, is_equality: bool = False) -> None:
+    def add_rows(self, matrix: Sparse, offsets: np.ndarray, is_equality: bool = False) -> None:
         """Further rows matrix·x + offsets ≤ 0. Each goes by the Program's last row, a cone's."""
         bounds = -offsets if is_equality else np.full(len(offsets), -np.inf), -offsets
         with contextlib.suppress(Rejected):  # Such a row is only a cut that goes missing.

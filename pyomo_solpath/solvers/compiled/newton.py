@@ -213,14 +213,14 @@ class Newton:
             gap, normals, _ = group.boundary(entries)
             z = x[group.columns] = -gap / (normals * group.slopes).sum(axis=1)
             _, normals, bends = group.boundary(entries + z[:, None] * group.slopes)
-            pull = (normals * group.slopes).sum(axis=1)
+            normal_slopes = (normals * group.slopes).sum(axis=1)
             moves = -matrix[group.rows].reshape(len(z), 3, -1)
-            follows = -np.einsum("ks,ksj->kj", normals, moves) / pull[:, None]
+            follows = -np.einsum("ks,ksj->kj", normals, moves) / normal_slopes[:, None]
             moves += group.slopes[:, :, None] * follows[:, None, :]
             values[:n_linear] += link @ z
             jacobian[:n_linear] += link @ follows
             gradient += program.cost[group.columns] @ follows
-            prices = -(program.cost[group.columns] + mu[:n_linear] @ link) / pull
+            prices = -(program.cost[group.columns] + mu[:n_linear] @ link) / normal_slopes
             supported &= bool((prices >= 0).all())
             bent = (bends * np.maximum(prices, 0)[:, None, None]) @ moves
             hessian += moves.reshape(-1, len(y)).T @ bent.reshape(-1, len(y))

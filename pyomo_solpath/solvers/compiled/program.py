@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from pyomo_solpath._util.lazy import sparse
+from pyomo_solpath._util.types import Sparse
 from pyomo_solpath.modeling.components.rows import Shape
 from pyomo_solpath.modeling.expressions.tape import Tape
 from pyomo_solpath.solvers.outcome import Outcome, ProblemClass, Status
@@ -37,7 +38,7 @@ class Program:
     lower: np.ndarray
     upper: np.ndarray
     integer: np.ndarray
-    hessian: Any
+    hessian: Sparse
     functions: Tape
     """The functions of s that the data and the gates use."""
     changing: np.ndarray
@@ -56,7 +57,7 @@ class Program:
     origin: np.ndarray
     """A variable's value is its origin plus its column times ``column_scale``."""
     row_scale: np.ndarray
-    dual_weights: Any = None
+    dual_weights: Sparse = None
     """The slope of each row's b in each constraint's limit, if a Suffix asks for duals."""
     suffixes: tuple[str, ...] = ()
     widest_big_m: float = 0.0
@@ -123,7 +124,7 @@ class Program:
     def variant(
         self,
         columns: np.ndarray,
-        matrix: Any,
+        matrix: Sparse,
         offsets: np.ndarray,
         cost: np.ndarray,
         linear_rows: np.ndarray,

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from pyomo_solpath._util.lazy import sparse
+from pyomo_solpath._util.types import Sparse, Variable
 from pyomo_solpath.modeling.expressions.vector import Vector
 
 _LARGEST_DENSE_BLOCK = 4000
@@ -24,18 +25,18 @@ def symmetric_matrix(pairs: np.ndarray, weights: np.ndarray, size: int) -> Any:
     return sparse.csr_array(half + half.T)
 
 
-def require_convex(matrix: Any) -> None:
+def require_convex(matrix: Sparse) -> None:
     if np.any(2 * matrix.diagonal() < abs(matrix).sum(axis=1) * (1 - 1e-12)):
         _factors(matrix)
 
 
-def cone_entries(matrix: Any, variables: list[Any], linear: Vector, k: float) -> Vector:
+def cone_entries(matrix: Sparse, variables: list[Variable], linear: Vector, k: float) -> Vector:
     """x'Qx + linear ≤ 0 as ‖(k + linear/k, 2Fx)‖ ≤ k - linear/k, where Q = F'F and k > 0."""
     parts = [2 * f @ Vector.of([variables[j] for j in block]) for block, f in _factors(matrix)]
     return Vector.stack([k - linear / k, k + linear / k, *parts])
 
 
-def _factors(matrix: Any) -> list[tuple[np.ndarray, np.ndarray]]:
+def _factors(matrix: Sparse) -> list[tuple[np.ndarray, np.ndarray]]:
     """For each independent block of Q, its columns and a factor F of it."""
     graph = importlib.import_module("scipy.sparse.csgraph")
     _, labels = graph.connected_components(matrix, directed=False)

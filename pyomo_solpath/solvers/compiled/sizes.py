@@ -1,4 +1,10 @@
-"""Guesses how large each variable of a Program will be, as a power of two."""
+"""Guesses how large each variable of a Program will be, as a power of two.
+
+In a row Σ aⱼxⱼ + b ≤ 0 that matters, some term is about as large as b, so |xⱼ| ≈ |b/aⱼ|. Rows
+without a constant take their size from the variables that are known by then. Where that leaves
+variables negligible in their rows, the sizes that make each row's terms alike are used. A wrong
+guess costs accuracy and nothing else, since every solution is checked in the user's units.
+"""
 
 from __future__ import annotations
 
@@ -15,7 +21,7 @@ _MOST_ABOVE_TYPICAL = 20
 """Leaves the typical variable three of the solvers' nine digits."""
 _FAR = 20
 """A limit that is this many powers of two above its coefficients may stand for "none"."""
-_DROWNED = 11
+_NEGLIGIBLE = 11
 """A term this many powers of two below its row's largest is lost early to a solver's tolerance."""
 _BALANCING_ROUNDS = 30
 """A cap: balancing stops as soon as no size changes by a factor of two."""
@@ -31,10 +37,10 @@ def likely_sizes(
     sizes = _from_constants(program, pattern, logs, offsets)
     continuous = ~program.integer[pattern[1]]
     pattern, logs = (pattern[0][continuous], pattern[1][continuous]), logs[continuous]
-    drowned = _count_drowned(pattern, logs, sizes)
-    if drowned:
+    negligible = _count_negligible(pattern, logs, sizes)
+    if negligible:
         balanced = _from_coefficients(program, pattern, logs, offsets, sizes)
-        if _count_drowned(pattern, logs, balanced) < drowned:
+        if _count_negligible(pattern, logs, balanced) < negligible:
             return balanced
     return sizes
 
@@ -45,11 +51,11 @@ def _peaks(rows: np.ndarray, terms: np.ndarray) -> np.ndarray:
     return peaks
 
 
-def _count_drowned(pattern: Pattern, logs: np.ndarray, sizes: np.ndarray) -> int:
+def _count_negligible(pattern: Pattern, logs: np.ndarray, sizes: np.ndarray) -> int:
     """How many variables are negligible in most of the rows that they share with others."""
     rows, columns = pattern
     terms, shared = logs + sizes[columns], np.bincount(rows)[rows] > 1
-    negligible = terms < _peaks(rows, terms)[rows] - _DROWNED
+    negligible = terms < _peaks(rows, terms)[rows] - _NEGLIGIBLE
     return int((2 * np.bincount(columns, negligible) > np.bincount(columns, shared)).sum())
 
 

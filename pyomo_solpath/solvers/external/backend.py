@@ -10,6 +10,7 @@ import numpy as np
 import pyomo.environ as pyo
 
 from pyomo_solpath._util import stopping
+from pyomo_solpath._util.types import SolverChoice
 from pyomo_solpath.errors import SolpathError
 from pyomo_solpath.modeling.model import imported_names, sign_of
 from pyomo_solpath.solvers import highs
@@ -20,11 +21,11 @@ from pyomo_solpath.solvers.external.discovery import NamedSolver
 from pyomo_solpath.solvers.external.vendors import name_of, vendor_of
 from pyomo_solpath.solvers.options import Options
 from pyomo_solpath.solvers.outcome import (
-    Focus,
     Outcome,
     ProblemClass,
     Status,
     Task,
+    TrustRegion,
     without_solution,
 )
 
@@ -42,14 +43,14 @@ class PyomoBackend:
     def __init__(
         self,
         task: Task,
-        solver: Any,
+        solver: SolverChoice,
         options: Options,
         kind: ProblemClass,
-        focus: Focus | None = None,
+        region: TrustRegion | None = None,
     ) -> None:
         self.name, self.problem_class = name_of(solver), kind
-        self.units = np.ones(len(task.variables)) if focus is None else focus.sizes
-        self._focus, self.noise = focus, NOISE
+        self.units = np.ones(len(task.variables)) if region is None else region.sizes
+        self._region, self.noise = region, NOISE
         self.is_quick = False
         self._task, self._solver, self._vendor = task, solver, vendor_of(solver)
         self._options = options
@@ -63,18 +64,18 @@ class PyomoBackend:
             self._solver,
             self._options,
             self.problem_class,
-            self._focus,
+            self._region,
         )
 
-    def focused(self, focus: Focus) -> PyomoBackend:
+    def within(self, region: TrustRegion) -> PyomoBackend:
         options = self._options.preferring(self._vendor.careful)
-        return PyomoBackend(self._task, self._solver, options, self.problem_class, focus)
+        return PyomoBackend(self._task, self._solver, options, self.problem_class, region)
 
     def _current_clone(self) -> Clone:
         if self._clone is None:
             self._clone = Clone(self._task, self._vendor.squares_cones, self._has_duals)
-            if self._focus is not None:
-                self._clone.apply(self._focus)
+            if self._region is not None:
+                self._clone.apply(self._region)
         return self._clone
 
     @contextlib.contextmanager
@@ -134,7 +135,7 @@ class PyomoBackend:
 
     def _call(self, clone: Clone, options: Options) -> tuple[str, Status, bool]:
         solver = self._solver() if isinstance(self._solver, NamedSolver) else self._solver
-        in_force = self._vendor.within(options, stopping.clock().remaining())
+        in_force = self._vendor.in_force(options, stopping.clock().remaining())
         is_limited = self._vendor.time_limit in in_force
         if is_limited and self._vendor.clock_runs_on and hasattr(solver, "set_instance"):
             solver.set_instance(clone.model)

@@ -9,12 +9,13 @@ import numpy as np
 import pyomo.environ as pyo
 
 from pyomo_solpath._util.checks import is_number
+from pyomo_solpath._util.types import Variable
 from pyomo_solpath.modeling.components.rows import ArrayConstraint, square_cones
 from pyomo_solpath.modeling.expressions.relations import sides
 from pyomo_solpath.modeling.expressions.tape import Tape, bounds_of
 from pyomo_solpath.modeling.expressions.walk import variables_in
 from pyomo_solpath.modeling.model import imported_names, imported_suffixes, single_objective
-from pyomo_solpath.solvers.outcome import Focus, Task
+from pyomo_solpath.solvers.outcome import Task, TrustRegion
 
 _FEASIBLE = 1e-5
 """For the reformulation's own constraints, which are scaled to about 1."""
@@ -35,7 +36,9 @@ class Clone:
         self._task, self.model = task, memo[id(task.model)]
         self.parameters = [memo[id(parameter)] for parameter in task.parameters]
         self.objective = single_objective(self.model)
-        self._reported = [memo.get(id(variable), variable) for variable in task.variables]
+        self._reported: list[Variable] = [
+            memo.get(id(variable), variable) for variable in task.variables
+        ]
         self._constraints = [memo[id(entry)] for entry in task.constraints]
         self._factors = np.ones(len(task.constraints))
         for suffix in () if keeps_suffixes else imported_suffixes(self.model):
@@ -66,12 +69,12 @@ class Clone:
         self._residuals = Tape(bodies, self._inputs)
         self._fixed_values = task.fixed_values()
 
-    def apply(self, focus: Focus) -> None:
+    def apply(self, region: TrustRegion) -> None:
         """Add the box, and multiply each of the user's constraints whose terms are small."""
         assert self._task.checks is not None
         requirements = self._task.checks.requirements
-        slopes = requirements.functions.jacobian(focus.point)[1]
-        terms = slopes @ np.where(requirements.is_fixed, 0.0, focus.sizes)
+        slopes = requirements.functions.jacobian(region.point)[1]
+        terms = slopes @ np.where(requirements.is_fixed, 0.0, region.sizes)
         sizes = dict(zip(map(id, requirements.sources), terms.tolist()))
         for number, (source, entry) in enumerate(zip(self._task.constraints, self._constraints)):
             if 0 < sizes.get(id(source), 0) < _SMALL_TERMS:
@@ -81,7 +84,7 @@ class Clone:
                 )
                 entry.set_value(body == high if entry.equality else (low, body, high))
         for variable, ends in zip(
-            self._reported, () if focus.box is None else focus.box.T.tolist()
+            self._reported, () if region.box is None else region.box.T.tolist()
         ):
             if math.isfinite(ends[0]):
                 lower, upper = bounds_of(variable)

@@ -10,6 +10,7 @@ from typing import Any
 from pyomo.common.errors import InfeasibleConstraintException
 
 from pyomo_solpath._util import stopping
+from pyomo_solpath._util.types import Block, SolverChoice
 from pyomo_solpath.modeling.model import imported_names
 from pyomo_solpath.modeling.pyomo_bases import cplex_status
 from pyomo_solpath.solvers.outcome import Status
@@ -29,7 +30,7 @@ _INTERRUPTED = re.compile("interrupt|terminated by the user|abort_user|MIP_abort
 """How solvers that catch Ctrl-C themselves say so."""
 
 
-def call(solver: Any, model: Any, options: dict[str, Any]) -> tuple[str, Status, bool]:
+def call(solver: SolverChoice, model: Block, options: dict[str, Any]) -> tuple[str, Status, bool]:
     """Solve, and load what was found. Returns the solver's word, our Status and whether it loaded.
 
     The status is FAILED for 'infeasibleOrUnbounded', which the caller has to settle. Whatever
@@ -72,7 +73,9 @@ def _restored(options: Any) -> Iterator[None]:
             options[name] = setting
 
 
-def _legacy(solver: Any, model: Any, options: dict[str, Any]) -> tuple[str, Status, bool]:
+def _legacy(
+    solver: SolverChoice, model: Block, options: dict[str, Any]
+) -> tuple[str, Status, bool]:
     results = solver.solve(model, load_solutions=False, **({"options": options} if options else {}))
     word = str(results.solver.termination_condition)
     status = _STATUSES.get(word, Status.FAILED)
@@ -92,7 +95,7 @@ def _legacy(solver: Any, model: Any, options: dict[str, Any]) -> tuple[str, Stat
     return word, status, optimal
 
 
-def _meta(solver: Any, model: Any, options: dict[str, Any]) -> tuple[str, Status, bool]:
+def _meta(solver: SolverChoice, model: Block, options: dict[str, Any]) -> tuple[str, Status, bool]:
     """MindtPy, GDPopt and the like take their options as keywords, and load what they find."""
     untimed = {name: setting for name, setting in options.items() if name != "time_limit"}
     results = solver.solve(model, **(options if "time_limit" in solver.CONFIG else untimed))
@@ -110,7 +113,7 @@ def _rules_out_a_point(word: str) -> bool:
     return "infeasible" in word.lower() or word == "unbounded"
 
 
-def _appsi(solver: Any, model: Any, options: dict[str, Any]) -> tuple[str, Status, bool]:
+def _appsi(solver: SolverChoice, model: Block, options: dict[str, Any]) -> tuple[str, Status, bool]:
     own = getattr(solver, f"{type(solver).__name__.lower()}_options", {})
     loads = solver.config.load_solution
     try:
@@ -123,7 +126,7 @@ def _appsi(solver: Any, model: Any, options: dict[str, Any]) -> tuple[str, Statu
     return _load(results, model, results.best_feasible_objective is not None)
 
 
-def _load(results: Any, model: Any, found: bool) -> tuple[str, Status, bool]:
+def _load(results: Any, model: Block, found: bool) -> tuple[str, Status, bool]:
     word, loader = results.termination_condition.name, results.solution_loader
     status = _STATUSES.get(word, Status.FAILED)
     _heed_interrupt(word)

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pyomo.environ as pyo
 
+from pyomo_solpath._util.types import SolverChoice
 from pyomo_solpath.modeling.components.rows import Rows, add_cones
 from pyomo_solpath.modeling.expressions.vector import Relation, Vector
 from pyomo_solpath.solvers.compiled.backend import CompiledBackend, Solved
@@ -34,7 +35,7 @@ def is_badly_scaled(program: Program) -> bool:
 
 
 class Rescaled(CompiledBackend):
-    def __init__(self, program: Program, options: Options, solver: Any) -> None:
+    def __init__(self, program: Program, options: Options, solver: SolverChoice) -> None:
         super().__init__(program, options)
         self.name, self.is_quick, self._solver = name_of(solver), False, solver
         self.careful_options = vendor_of(solver).careful

@@ -6,6 +6,7 @@ import math
 from dataclasses import dataclass, field
 from typing import Any
 
+from pyomo_solpath._util.types import SolverChoice
 from pyomo_solpath.solvers.options import Options, plain
 
 _SHORTEST = 1e-3
@@ -30,7 +31,7 @@ class Vendor:
     careful: dict[str, Any] = field(default_factory=dict)
     """Options for a second attempt, after a solution has failed the final check."""
 
-    def stated(self, solver: Any, options: dict[str, Any]) -> dict[str, Any]:
+    def stated(self, solver: SolverChoice, options: dict[str, Any]) -> dict[str, Any]:
         """What the user has set on a solver object and then in ``options``, under its own names."""
         config = getattr(solver, "config", None)
         configured = {
@@ -49,7 +50,7 @@ class Vendor:
             found[plain(name)] = name, setting
         return dict(found.values())
 
-    def within(self, options: Options, remaining: float) -> dict[str, Any]:
+    def in_force(self, options: Options, remaining: float) -> dict[str, Any]:
         """The options in force, with a limit no longer than the seconds that remain."""
         others = options.in_force()
         seconds = min(float(others.pop(self.time_limit, math.inf)), max(remaining, _SHORTEST))
@@ -100,7 +101,7 @@ _VENDORS = {
 }
 
 
-def name_of(solver: Any) -> str:
+def name_of(solver: SolverChoice) -> str:
     name = solver if isinstance(solver, str) else getattr(solver, "name", None)
     if isinstance(name, str):
         return name.lower()
@@ -111,6 +112,6 @@ def name_of(solver: Any) -> str:
     return prefix + kind.__name__.lower()
 
 
-def vendor_of(solver: Any) -> Vendor:
+def vendor_of(solver: SolverChoice) -> Vendor:
     name = name_of(solver)
     return next((vendor for key, vendor in _VENDORS.items() if key in name), Vendor())

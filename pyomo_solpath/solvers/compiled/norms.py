@@ -1,7 +1,7 @@
-"""Second-order cones as arrays, and the thin ones among them.
+"""Second-order cones as arrays, and those of rank one among them.
 
-The tail of a thin cone moves along one line only, as that of a power line does. However wide it is
-written, it has three dimensions.
+A cone ‖v‖ ≤ t has rank one if the variables move v along one line only, as they do for a power
+line. Then v = αu + w with u ⟂ w fixed, and the cone is ‖(α, ‖w‖)‖ ≤ t, in three dimensions.
 """
 
 from __future__ import annotations
@@ -38,8 +38,8 @@ def has_many_norms(program: Program) -> bool:
     return is_many and not program.suffixes and has_fixed_norms(program)
 
 
-def has_many_thin(program: Program) -> bool:
-    return has_many_norms(program) and bool(Norms(program).is_thin.all())
+def has_many_rank_one(program: Program) -> bool:
+    return has_many_norms(program) and bool(Norms(program).is_rank_one.all())
 
 
 class Norms:
@@ -51,12 +51,12 @@ class Norms:
         self.of_row = np.repeat(np.arange(len(self.widths)), self.widths)
         self.matrix = program.matrix()[program.n_linear :]
         self.offsets = program.offsets[program.n_linear :]
-        # Two arbitrary steps tell: in a thin cone they move the tail in one direction.
+        # Two arbitrary steps tell: in a rank-one cone they move the tail in one direction.
         first, second = (
             self.matrix @ np.random.default_rng(0).normal(size=(program.n_columns, 2))
         ).T
         self.direction = self.unit(first)
-        self.is_thin = self.norms(self.across(second)) <= _PARALLEL * self.norms(second)
+        self.is_rank_one = self.norms(self.across(second)) <= _PARALLEL * self.norms(second)
 
     def entries(self, x: np.ndarray) -> np.ndarray:
         return -(self.matrix @ x + self.offsets)
@@ -84,7 +84,7 @@ class Norms:
         return tails
 
 
-class ThinClarabel(Clarabel):
+class RankOneClarabel(Clarabel):
     """Gives Clarabel each cone in its three dimensions, which is quicker and better conditioned."""
 
     def shortcut(self, imposed: np.ndarray, previous: np.ndarray, guess: np.ndarray) -> None:
