@@ -61,9 +61,10 @@ class Clock:
     def solving(self, share: float = 1.0) -> Iterator[None]:
         """For a share of the time left. An interrupt abandons the work inside, and nothing else."""
         self._this_solve = time.monotonic() + share * self.remaining()
+        before, self._on_signal = self._on_signal, "raise"
         try:
-            with self._signals("raise"):
-                yield
+            yield
+            self._on_signal = before
             if not self.remaining():
                 self.cut_short()
         except KeyboardInterrupt:
@@ -71,15 +72,12 @@ class Clock:
                 raise
             self.reason = INTERRUPT
         finally:
-            self._this_solve = math.inf
-
-    def polled(self) -> contextlib.AbstractContextManager[None]:
-        """For a solver that asks ``is_interrupted`` as it goes, and keeps what it has found."""
-        return self._signals("defer")
+            self._this_solve, self._on_signal = math.inf, before
 
     @contextlib.contextmanager
-    def _signals(self, action: str) -> Iterator[None]:
-        before, self._on_signal = self._on_signal, action
+    def polled(self) -> Iterator[None]:
+        """For a solver that asks ``is_interrupted`` as it goes, and keeps what it has found."""
+        before, self._on_signal = self._on_signal, "defer"
         try:
             yield
         finally:
@@ -104,6 +102,17 @@ _CURRENT: contextvars.ContextVar[Clock] = contextvars.ContextVar("clock")
 
 def clock() -> Clock:
     return _CURRENT.get(None) or Clock()
+
+
+def is_running() -> bool:
+    """Whether a call has a clock. Without one, there is no limit and no interrupt to take."""
+    return _CURRENT.get(None) is not None
+
+
+def remaining() -> float:
+    """The seconds that a solver may take from now."""
+    own = _CURRENT.get(None)
+    return math.inf if own is None else own.remaining()
 
 
 def check() -> None:

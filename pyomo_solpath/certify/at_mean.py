@@ -15,7 +15,7 @@ from pyomo_solpath.solvers.outcome import Status
 
 def solve_at_mean(live: Snapshot, table: SampleTable) -> tuple[Status, float | None] | None:
     """It runs after the verdict and informs the reader only, so it may read the held-out rows."""
-    if live.settings is None or not table.n_columns or not stopping.clock().remaining():
+    if live.settings is None or not table.n_columns or not stopping.remaining():
         return None
     training, problem = live.training, live.training.problem
     means = np.concatenate([own.values.mean(axis=0) for own in table.samples])

@@ -137,7 +137,7 @@ class Search:
 
     def _while_time_lasts(self, choices: Sequence[Choice]) -> Iterator[Choice]:
         for choice in choices:
-            if not self._too_bold or stopping.clock().remaining():
+            if not self._too_bold or stopping.remaining():
                 yield self._with_reason(choice)
             else:
                 stopping.clock().cut_short()
@@ -194,7 +194,7 @@ def _ranked_choices(
         return [first, second]
     costs, failures = dict[str, float](), []
     for choice, score in rivals:
-        if costs and not stopping.clock().remaining():
+        if costs and not stopping.remaining():
             stopping.clock().cut_short()
             break
         try:

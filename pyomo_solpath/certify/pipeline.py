@@ -121,7 +121,7 @@ def assessed(paths: list[tuple[Path, str]], proof: Proof, assessment: Assessment
 def _while_time_lasts(entries: Sequence[T]) -> Iterator[T]:
     yield entries[0]
     for entry in entries[1:]:
-        if not stopping.clock().remaining():
+        if not stopping.remaining():
             stopping.clock().cut_short()
             return
         yield entry
@@ -190,7 +190,7 @@ def conclude(result: Result, if_uncertified: str) -> None:
     at_mean = path.facts.at_mean or solve_at_mean(path.live, path.proof.table)
     for each in (result, *result.alternatives):
         each.path.note(at_mean=at_mean)
-    if stopping.clock().remaining():
+    if stopping.remaining():
         add_prices(result, path.live.training, path.proof.table)
     result.candidate.load()
     path.live.set_s(result.s)

@@ -85,6 +85,9 @@ class EntryBase(ComponentData):
         self._component = weakref.ref(component)
         self._index = UnindexedComponent_index if component is self else NOTSET
 
+    def _compute_polynomial_degree(self, result: Any) -> int:
+        return 0
+
 
 class ComponentBase(IndexedComponent, _NotForKernel):
     """An indexed component whose entries all exist from construction on."""

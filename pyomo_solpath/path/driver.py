@@ -295,6 +295,8 @@ class Driver:
 
 def in_time(solve: Callable[[], Outcome], is_integer: bool = False) -> Outcome:
     """An integer solve gets half of the time left, and the rest only if it has found nothing."""
+    if not stopping.is_running():
+        return solve()
     clock, outcome = stopping.clock(), _SKIPPED
     for share in (0.5, 1.0) if is_integer and clock.remaining() < np.inf else (1.0,):
         if not clock.remaining():

@@ -195,12 +195,14 @@ FAULTS = {
 @pytest.mark.parametrize("fault", FAULTS)
 def test_a_planted_fault_withholds_the_certificate(fault, monkeypatch):
     build, plant = FAULTS[fault]
-    assert solpath.solve(build()).certified
+    # An integer second stage takes a solve for each row and candidate.
+    options = {"method": "scenario", "mesh": [60, 1]} if "integers" in fault else {}
+    assert solpath.solve(build(), **options).certified
     plant(monkeypatch)
     m = build()
     before = printed(m)
     with pytest.raises(solpath.NotCertifiedError, match=r"by Pyomo.*'.+'.*solpath has misread"):
-        solpath.solve(m)
+        solpath.solve(m, **options)
     assert printed(m) == before
 
 

@@ -60,9 +60,6 @@ class UncertainParamData(EntryBase, NumericValue):
     def is_potentially_variable(self) -> bool:
         return False
 
-    def _compute_polynomial_degree(self, result: Any) -> int:
-        return 0
-
 
 @ModelComponentFactory.register("A random quantity known through samples.")
 class UncertainParam(ComponentBase, IndexedComponent_NDArrayMixin):

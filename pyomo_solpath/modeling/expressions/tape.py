@@ -203,6 +203,8 @@ def _minimum(*terms: Any) -> Any:
 
 def _power(base: Any, exponent: Any) -> Any:
     # NumPy gives 1 for nan**0 and 1**nan, which would hide an undefined term.
+    if isinstance(exponent, float) and abs(exponent) > 0:
+        return np.power(base, exponent)
     return np.where(np.isnan(base) | np.isnan(exponent), np.nan, np.power(base, exponent))
 
 

@@ -112,5 +112,5 @@ def _multipliers(slopes: Any, cost: np.ndarray, has_sign: np.ndarray) -> np.ndar
     costs = np.append(_TIE_BREAK * has_sign, np.ones(2 * n))
     lower = np.append(np.where(has_sign, 0.0, -np.inf), np.zeros(2 * n))
     bounds, targets = (lower, np.full(len(lower), np.inf)), (-cost / size, -cost / size)
-    found = linear_optimum(costs, bounds, matrix.T, targets, stopping.clock().remaining())
+    found = linear_optimum(costs, bounds, matrix.T, targets, stopping.remaining())
     return None if found is None else found[:m] * scale * size

@@ -68,7 +68,7 @@ class WorkingSet:
             # Nothing at the mean holds back the slopes of a policy, which then break most.
             self._hints.typical = x if near.mean() <= _MOST_WRITTEN else None
             self._write([near, tight if tight.any() else near])
-        elif stopping.clock().remaining():
+        elif stopping.remaining():
             self._write([])
 
     def _write(self, choices: list[np.ndarray]) -> None:

@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from pyomo_solpath._util import stopping
-from pyomo_solpath.solvers.checking.repair import NOISE, has_moved, repaired
+from pyomo_solpath.solvers.checking.repair import NOISE, repaired
 from pyomo_solpath.solvers.outcome import Backend, Outcome, Status, Task, TrustRegion
 
 _MOST_SHRINKING = 2.0**-20
@@ -35,7 +35,7 @@ class Checked:
     def unchecked(self, s: tuple[float, ...]) -> Outcome:
         """The back end's own answer, which can guide a choice but is no candidate."""
         stopping.check()
-        return self.backend.solve(s) if stopping.clock().remaining() else Outcome(Status.TIME_LIMIT)
+        return self.backend.solve(s) if stopping.remaining() else Outcome(Status.TIME_LIMIT)
 
     def expect(self, x: np.ndarray) -> None:
         """Scale for solutions like x, if it is far larger than was guessed from the model alone."""
@@ -91,7 +91,7 @@ class Checked:
             )
             status = raw.status if raw.status is Status.TIME_LIMIT else Status.FAILED
             return Outcome(status, message=message), False
-        if not has_moved(raw.values, x):
+        if x is raw.values:
             return raw, True
         step = np.nan_to_num(x - raw.values)
         slopes, sizes = self._objective.slopes(x), np.nan_to_num(np.abs(x))

@@ -46,13 +46,16 @@ _LONGEST_STEP = 1e6
 def repaired(
     x: np.ndarray, units: np.ndarray, noise: float, requirements: Requirements, ties: Ties | None
 ) -> np.ndarray:
-    """``units`` is the scale on which the solver saw each variable. The result may still fail."""
+    """``units`` is the scale on which the solver saw each variable. The result may still fail.
+
+    It is x itself if nothing had to move.
+    """
     noisiness, soft = 1.0, list[SoftConstraint]()
     # One move can make new ties, and its length shows how noisy this solution really is.
     for pass_ in range(_PASSES):
         before, x = x, _moved(x, noisiness * units, noise, requirements, ties, soft, not pass_)
         if not has_moved(before, x):
-            break
+            return before
         lengths = np.abs(x - before) / (units + np.abs(x - requirements.origin))
         noisiness = min(max(np.nanmax(lengths, initial=0.0) / NOISE, noisiness), _NOISIEST)
     return x
@@ -78,14 +81,14 @@ def _moved(
     sizes = np.where(movable, sizes, 0.0)
     if not np.isfinite(sizes).all():
         return x
-    nearest_bounds = np.where(np.abs(x - lower) < np.abs(x), lower, 0.0)
-    nearest_bounds = np.where(np.abs(x - upper) < np.abs(x - nearest_bounds), upper, nearest_bounds)
-    # A solver leaves no noise in a variable that it has put on its bound.
-    error_bound = np.where((x == lower) | (x == upper), 0.0, noise * sizes)
-    # Those of earlier passes stay, or their variables would be the next to take up the noise.
-    soft += [] if ties is None else ties.near(x, error_bound, nearest_bounds)
+    if ties is not None and not ties.are_ruled_out(x, noise * sizes):
+        # A solver leaves no noise in a variable that it has put on its bound.
+        error_bound = np.where((x == lower) | (x == upper), 0.0, noise * sizes)
+        # Those of earlier passes stay, or their variables would be the next to take up the noise.
+        soft += ties.near(x, error_bound, _nearest_bounds(x, lower, upper))
     if not soft and not len(requirements.functions):
         return x
+    nearest_bounds = _nearest_bounds(x, lower, upper)
     lower, upper = np.maximum(lower, x - _REACH * sizes), np.minimum(upper, x + _REACH * sizes)
     given_up, aim = None, AIM * (_NOISIEST if len(requirements.functions) >= _MANY_ROWS else 1)
     for round_ in range(_ROUNDS):
@@ -113,6 +116,12 @@ def _moved(
         arrives = np.abs(x + step - nearest_bounds) <= NOISE * np.abs(step)
         x = np.where(arrives, nearest_bounds, np.minimum(np.maximum(x + step, lower), upper))
     return x
+
+
+def _nearest_bounds(x: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
+    """Zero counts as a bound."""
+    nearest = np.where(np.abs(x - lower) < np.abs(x), lower, 0.0)
+    return np.where(np.abs(x - upper) < np.abs(x - nearest), upper, nearest)
 
 
 def _least_step(

@@ -117,10 +117,11 @@ class Requirements:
 
     def within_domains(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The nearest point that meets bounds, integrality and SOS, and which entries may move."""
-        x = np.minimum(np.maximum(np.where(self.is_integer, np.rint(x), x), self.lower), self.upper)
-        for bound in (self.lower, self.upper):
-            # Adding the origin back can leave a variable one last bit short of its bound.
-            x = np.where(np.abs(x - bound) <= ROUND_OFF * np.abs(x), bound, x)
+        x = np.where(self.is_integer, np.rint(x), x)
+        # Adding the origin back can leave a variable one last bit short of its bound.
+        last_bits = ROUND_OFF * np.abs(x)
+        x = np.where(x - last_bits <= self.lower, self.lower, x)
+        x = np.where(x + last_bits >= self.upper, self.upper, x)
         movable = self.is_continuous & ~self.is_fixed
         for _, level, members in self.special_sets:
             # A member that cannot be zero has the first claim.
@@ -144,7 +145,8 @@ class Requirements:
         """What x breaks, or an empty text."""
         inside = np.isfinite(x) & (self.lower <= x) & (x <= self.upper)
         outside = self.is_used & ~inside | self.is_integer & (x != np.rint(x))
-        for j in np.flatnonzero(outside).tolist():
+        if outside.any():
+            j = int(outside.argmax())
             return f"puts '{_name(self._variables[j])}' at {x[j]:g}, outside its domain or bounds"
         for name, level, members in self.special_sets:
             nonzero = np.flatnonzero(x[members])

@@ -19,6 +19,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from pyomo_solpath._util.lazy import sparse
+from pyomo_solpath._util.types import Sparse
 from pyomo_solpath.modeling.expressions.tape import Tape
 from pyomo_solpath.modeling.stack import AffineStack
 from pyomo_solpath.sampling.evaluation import Evaluator
@@ -69,6 +70,26 @@ class Ties:
         self._repeats = (ordered[1:] == ordered[:-1]).any(axis=0) | all_recur
         self._recurs = self._totals(self._repeats[self._column] & ~self._is_constant) > 0
         self._any_recurs = bool(self._recurs.any())
+        self._probe: tuple[Sparse, np.ndarray, Sparse] | None = None
+
+    def are_ruled_out(self, x: np.ndarray, noise: np.ndarray) -> bool:
+        """The usual case, in which one sample already shows that nothing is close to zero."""
+        if self._others or self._any_recurs or not len(self._owner):
+            return not self._others and not len(self._owner)
+        if self._probe is None or not self._coefficients.is_linear:
+            self._probe = self._linearised_probe(x)
+        slopes, constants, error_slopes = self._probe
+        return bool((np.abs(slopes @ x + constants) > error_slopes @ noise).all())
+
+    def _linearised_probe(self, x: np.ndarray) -> tuple[Sparse, np.ndarray, Sparse]:
+        """Each g at the first sample as slopes·x + constants, and the slopes of its error bound."""
+        signed, absolute = self._coefficients.jacobian(x)
+        places = np.arange(len(self._owner)), self._edges
+        at_sample = sparse.csr_array((self._probes[0], *places))
+        levels = sparse.csr_array((_BENEFIT_OF_DOUBT * self._probe_levels, *places))
+        slopes = at_sample @ signed
+        constants = at_sample @ self._coefficients.with_round_off(x)[0] - slopes @ x
+        return slopes, constants, levels @ absolute
 
     def near(
         self, x: np.ndarray, noise: np.ndarray, nearest_bounds: np.ndarray
@@ -81,10 +102,6 @@ class Ties:
     def _affine(self, x: np.ndarray, noise: np.ndarray) -> list[SoftConstraint]:
         a, round_off = self._coefficients.with_round_off(x)
         error_bound = self._coefficients.jacobian(x)[1] @ noise
-        # The usual case, in which one sample already shows that nothing is close.
-        most = _BENEFIT_OF_DOUBT * self._totals(error_bound * self._probe_levels)
-        if not self._any_recurs and (np.abs(self._totals(a * self._probes[0])) > most).all():
-            return []
         g_error_bound = self._totals(error_bound * self._level)
         # The constant may balance the noise in the other terms, if it has any variable.
         allowed = np.where(

@@ -132,15 +132,17 @@ class CompiledBackend:
         last = self._last
         if last is None:
             return False
-        different = np.flatnonzero(imposed != self._imposed)
-        added, dropped = different[imposed[different]], different[~imposed[different]]
+        (added,), (dropped,) = (
+            (imposed > self._imposed).nonzero(),
+            (imposed < self._imposed).nonzero(),
+        )
         if last.outcome.status is Status.UNBOUNDED:
             return not len(added)
         if last.outcome.status is Status.INFEASIBLE:
             return not len(dropped)
         if last.outcome.status is not Status.OPTIMAL or last.x is None or last.binding is None:
             return False
-        if last.binding[dropped].any():
+        if len(dropped) and last.binding[dropped].any():
             return False
         if not len(added):
             return True

@@ -91,28 +91,13 @@ class Clarabel(CompiledBackend):
         settings = clarabel.DefaultSettings()
         for name, setting in self.options.backed_by(_DEFAULTS | extra).in_force().items():
             setattr(settings, name, setting)
-        settings.time_limit = min(settings.time_limit, stopping.clock().remaining())
+        settings.time_limit = min(settings.time_limit, stopping.remaining())
         return settings
 
     def run(self, imposed: np.ndarray) -> Solved:
-        answer = latest = self._solve_within_reach(imposed)
-        # Clarabel's tolerances are relative to the largest entry, which blurs the others.
-        sizes = np.ones(self.program.n_columns)
-        for _ in range(_RESIZINGS):
-            x = (
-                latest.x
-                if latest.status is not Status.UNBOUNDED
-                else self._end_of(latest.x, imposed)
-            )
-            wanted = np.where(np.abs(x) > _MODEST, np.abs(x), 1.0)
-            ratios = np.maximum(wanted / sizes, sizes / wanted)
-            gave_up = latest.status in (Status.INFEASIBLE, Status.TIME_LIMIT)
-            if gave_up or not _LARGE < ratios.max() < _INFINITE:
-                break
-            sizes = wanted
-            latest = self._solve_within_reach(imposed, resized(self.program, sizes))
-            if latest.status is Status.OPTIMAL and self._respects_limits(latest.x, imposed):
-                answer = latest
+        answer = self._solve_within_reach(imposed)
+        if answer.status is Status.UNBOUNDED or np.abs(answer.x).max(initial=0.0) > _LARGE:
+            answer = self._resized(answer, imposed)
         x, status = answer.x, answer.status
         if status is not Status.OPTIMAL:
             if answer.is_feasible and status in (Status.FAILED, Status.TIME_LIMIT):
@@ -125,6 +110,22 @@ class Clarabel(CompiledBackend):
         if self._newton is not None:
             self._newton.restart(answer.duals)
         return self.optimum(x, answer.duals)
+
+    def _resized(self, answer: _Answer, imposed: np.ndarray) -> _Answer:
+        """Clarabel's tolerances are relative to the largest entry, which swamps the others."""
+        latest, sizes = answer, np.ones(self.program.n_columns)
+        for _ in range(_RESIZINGS):
+            x = self._end_of(latest.x, imposed) if latest.status is Status.UNBOUNDED else latest.x
+            wanted = np.where(np.abs(x) > _MODEST, np.abs(x), 1.0)
+            ratios = np.maximum(wanted / sizes, sizes / wanted)
+            gave_up = latest.status in (Status.INFEASIBLE, Status.TIME_LIMIT)
+            if gave_up or not _LARGE < ratios.max() < _INFINITE:
+                break
+            sizes = wanted
+            latest = self._solve_within_reach(imposed, resized(self.program, sizes))
+            if latest.status is Status.OPTIMAL and self._respects_limits(latest.x, imposed):
+                answer = latest
+        return answer
 
     def _end_of(self, ray: np.ndarray, imposed: np.ndarray) -> np.ndarray:
         """Where a direction that looks unbounded meets a far limit; zero if it never does."""
@@ -145,7 +146,7 @@ class Clarabel(CompiledBackend):
         if len(offsets) and offsets.min() <= -_FAR:
             near = imposed.copy()
             near[: program.n_linear] &= program.is_equality | (offsets > -_FAR)
-        is_reusable = copy is None and stopping.clock().remaining() == np.inf
+        is_reusable = copy is None and stopping.remaining() == np.inf
         if is_reusable and self._instance is not None and self._instance.update(near):
             instance = self._instance
         else:

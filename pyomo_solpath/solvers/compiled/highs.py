@@ -194,7 +194,7 @@ class Highs(CompiledBackend):
         self._place[self._loaded] = np.arange(len(self._loaded))
 
     def _run(self) -> Status:
-        status = self.model.solve(stopping.clock().remaining())
+        status = self.model.solve(stopping.remaining())
         if not self._is_milp:
             # From a warm basis, steepest-edge pricing begins with one linear solve for each row.
             self.model.prefer(_PRICING, _DEVEX)
@@ -286,7 +286,7 @@ class Highs(CompiledBackend):
         x = np.where(program.integer, np.round(raw), raw)
         if not self._breaks(x, imposed, HOLDS):
             return status, x, True
-        refitted = model.solve_with_integers(x, program.integer, stopping.clock().remaining())
+        refitted = model.solve_with_integers(x, program.integer, stopping.remaining())
         for repaired in (refitted, x):
             if repaired is not None and not self._breaks(repaired, imposed):
                 claimed = program.objective(raw)

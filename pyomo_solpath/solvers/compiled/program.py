@@ -172,12 +172,12 @@ class Program:
     def move_to(self, s: tuple[float, ...]) -> tuple[np.ndarray, np.ndarray]:
         """Set the data for s. Returns the positions that changed, and which rows are imposed."""
         levels = np.array(self.functions(s), dtype=float)
-        slots, functions, weights = self.changing_terms
-        values = self.changing_base + np.bincount(
-            slots, weights * levels[functions], minlength=len(self.changing)
-        )
-        changed = self.changing[values != self.data[self.changing]]
+        changed, (slots, functions, weights) = self.changing, self.changing_terms
         if len(changed):
+            values = self.changing_base + np.bincount(
+                slots, weights * levels[functions], len(changed)
+            )
+            changed = changed[values != self.data[changed]]
             self.data[self.changing] = values
         imposed = np.ones(self.n_rows, dtype=bool)
         for rows, level, thresholds in self.gates:

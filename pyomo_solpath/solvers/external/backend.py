@@ -135,7 +135,7 @@ class PyomoBackend:
 
     def _call(self, clone: Clone, options: Options) -> tuple[str, Status, bool]:
         solver = self._solver() if isinstance(self._solver, NamedSolver) else self._solver
-        in_force = self._vendor.in_force(options, stopping.clock().remaining())
+        in_force = self._vendor.in_force(options, stopping.remaining())
         is_limited = self._vendor.time_limit in in_force
         if is_limited and self._vendor.clock_runs_on and hasattr(solver, "set_instance"):
             solver.set_instance(clone.model)
