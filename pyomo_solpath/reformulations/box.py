@@ -1,8 +1,8 @@
 from __future__ import annotations
 
 import numpy as np
+import pyomo.environ as pyo
 
-from pyomo_solpath._util.types import Block, Param
 from pyomo_solpath.reformulations.terms import (
     Event,
     ParameterRange,
@@ -41,7 +41,7 @@ class Box(ScaledFamily):
         self.radii = Radii(training)
         self.s_range = ParameterRange(self.radii.knots())
 
-    def write(self, block: Block, event: TrainingEvent, s: Param) -> None:
+    def write(self, block: pyo.Block, event: TrainingEvent, s: pyo.Param) -> None:
         width = s * self.radii.factor(event.source)
         for g in event.affine():
             event.claim(4 * len(g.a))

@@ -1,8 +1,8 @@
 from __future__ import annotations
 
 import numpy as np
+import pyomo.environ as pyo
 
-from pyomo_solpath._util.types import Block, Param
 from pyomo_solpath.reformulations.terms import (
     ParameterRange,
     Radii,
@@ -43,7 +43,7 @@ class Budget(ScaledFamily):
         rays = tuple((1.0, float(ratio)) for ratio in ratios)
         self.s_range = ParameterRange(self.radii.knots(), rays=rays)
 
-    def write(self, block: Block, event: TrainingEvent, s: Param) -> None:
+    def write(self, block: pyo.Block, event: TrainingEvent, s: pyo.Param) -> None:
         width, budget = (s[k] * self.radii.factor(event.source) for k in (0, 1))
         for g in event.affine():
             event.claim(6 * len(g.a))

@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 import pyomo.environ as pyo
 
-from pyomo_solpath._util.types import Block, Param
 from pyomo_solpath.reformulations.terms import (
     Event,
     Exposure,
@@ -75,7 +74,7 @@ class Calibrated(ScaledFamily):
         self.params: dict[Key, tuple[Any, np.ndarray]] = {}
         self.moments: dict[bytes, tuple[np.ndarray, np.ndarray]] = {}
 
-    def write(self, block: Block, event: TrainingEvent, s: Param) -> None:
+    def write(self, block: pyo.Block, event: TrainingEvent, s: pyo.Param) -> None:
         if event.probability is None:
             write_mean_with_margin(block, event, (s - self.radii.quantile) / self.error)
             return

@@ -3,7 +3,8 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any
 
-from pyomo_solpath._util.types import Block, Param
+import pyomo.environ as pyo
+
 from pyomo_solpath.reformulations.terms import (
     Family,
     OptionError,
@@ -45,5 +46,5 @@ class Custom(Family):
         self.build = build
         self.s_range = s_range or self.s_range
 
-    def write(self, block: Block, event: TrainingEvent, s: Param) -> None:
+    def write(self, block: pyo.Block, event: TrainingEvent, s: pyo.Param) -> None:
         self.build(block, event, s)

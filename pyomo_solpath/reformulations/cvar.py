@@ -3,8 +3,8 @@ from __future__ import annotations
 import math
 
 import numpy as np
+import pyomo.environ as pyo
 
-from pyomo_solpath._util.types import Block, Param
 from pyomo_solpath.reformulations.terms import (
     Event,
     ParameterRange,
@@ -49,7 +49,7 @@ class Cvar(ScaledFamily):
         tails = self.risk * np.array([0, 0.5, 1, 1.5, 2, 3, 4.5, 7, 12])
         self.s_range = ParameterRange(np.append(1 - tails, 0), upper=1.0, extends="safer")
 
-    def write(self, block: Block, event: TrainingEvent, s: Param) -> None:
+    def write(self, block: pyo.Block, event: TrainingEvent, s: pyo.Param) -> None:
         if event.probability is None:
             caution = 1 - (1 - s) / self.neutral_tail
             write_mean_with_margin(block, event, caution * math.sqrt(self.risk / (1 - self.risk)))

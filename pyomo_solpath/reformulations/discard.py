@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 import pyomo.environ as pyo
 
-from pyomo_solpath._util.types import Block, Param
 from pyomo_solpath.reformulations.terms import (
     COUNT_SLACK,
     Gate,
@@ -57,7 +56,7 @@ class Discard(ScaledFamily):
             margin_step=n,
         )
 
-    def write(self, block: Block, event: TrainingEvent, s: Param) -> None:
+    def write(self, block: pyo.Block, event: TrainingEvent, s: pyo.Param) -> None:
         self.gates.append(Gate(-s, np.full(event.n, _kept_until(event.n))))
         for g in event.sampled():
             add_to(block, "safe", Rows(g <= 0, self.gates[-1]))
@@ -70,7 +69,7 @@ class Discard(ScaledFamily):
                     rows.forget_expressions()
 
 
-def _kept_until(s: Param) -> Any:
+def _kept_until(s: pyo.Param) -> Any:
     """The threshold of a row that is imposed up to this s and no further."""
     return -s - COUNT_SLACK
 

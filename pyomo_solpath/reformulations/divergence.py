@@ -6,7 +6,6 @@ from collections.abc import Callable
 import numpy as np
 import pyomo.environ as pyo
 
-from pyomo_solpath._util.types import Block, Param
 from pyomo_solpath.reformulations.terms import (
     COUNT_SLACK,
     BigMIndicators,
@@ -87,7 +86,7 @@ class Divergence(ScaledFamily):
         sizes = share * phi(risk / share) + (1 - share) * phi((1 - risk) / (1 - share))
         return np.where(sizes > _ZERO, sizes, 0.0)
 
-    def write(self, block: Block, event: TrainingEvent, s: Param) -> None:
+    def write(self, block: pyo.Block, event: TrainingEvent, s: pyo.Param) -> None:
         if event.probability is not None:
             sizes = self._largest_balls(event.risk, event.n).tolist()
             allowed = pyo.quicksum(step(-s, -size - _ZERO) for size in sizes)
@@ -99,7 +98,7 @@ class Divergence(ScaledFamily):
         positive = Gate(s, np.array([_ZERO]))
         block.safe = Rows(self._worst_case(block, g, s, positive) <= 0, positive)
 
-    def _worst_case(self, block: Block, g: Vector, s: Param, gate: Gate) -> Vector:
+    def _worst_case(self, block: pyo.Block, g: Vector, s: pyo.Param, gate: Gate) -> Vector:
         n = len(g)
         eta = new_variables(block, "eta", 1)
         if self.phi == "chi2":

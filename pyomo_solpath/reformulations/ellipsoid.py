@@ -3,8 +3,8 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
+import pyomo.environ as pyo
 
-from pyomo_solpath._util.types import Block, Param
 from pyomo_solpath.reformulations.terms import (
     Event,
     OptionError,
@@ -77,7 +77,7 @@ class Ellipsoid(ScaledFamily):
         self.width = training.n_columns
         self.moments: dict[bytes, tuple[np.ndarray, np.ndarray]] = {}
 
-    def write(self, block: Block, event: TrainingEvent, s: Param) -> None:
+    def write(self, block: pyo.Block, event: TrainingEvent, s: pyo.Param) -> None:
         if event.probability is None:
             write_mean_with_margin(block, event, (s - self.radii.quantile) / self.error)
             return

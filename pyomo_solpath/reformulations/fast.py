@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 import pyomo.environ as pyo
 
-from pyomo_solpath._util.types import Block, Param, Variable
 from pyomo_solpath.reformulations.terms import (
     OptionError,
     ParameterRange,
@@ -73,7 +72,7 @@ class Fast(ScaledFamily):
             if self.safe_point is not None and j not in self.start:
                 raise OptionError(f"Option 'safe_point' has no value for Var '{variable.name}'.")
 
-    def write(self, block: Block, event: TrainingEvent, s: Param) -> None:
+    def write(self, block: pyo.Block, event: TrainingEvent, s: pyo.Param) -> None:
         whole = block.parent_block()
         if whole.component("margin") is None:
             whole.margin = pyo.Param(initialize=0.0, mutable=True)
@@ -141,7 +140,7 @@ def _entries(key: Any, given: Any, training: Training) -> Iterator[tuple[Any, An
         yield from _spread(list(variable.values()), given, f"Var '{name}'")
 
 
-def _spread(variables: list[Variable], given: Any, what: str) -> Iterator[tuple[Any, Any]]:
+def _spread(variables: list[pyo.Var], given: Any, what: str) -> Iterator[tuple[Any, Any]]:
     numbers = [given] * len(variables) if np.ndim(given) == 0 else np.ravel(given).tolist()
     if len(numbers) != len(variables):
         raise OptionError(

@@ -4,8 +4,8 @@ import math
 from typing import Any
 
 import numpy as np
+import pyomo.environ as pyo
 
-from pyomo_solpath._util.types import Block, Param
 from pyomo_solpath.reformulations.terms import (
     AffineRow,
     ParameterRange,
@@ -73,7 +73,7 @@ class Moment(ScaledFamily):
             knots = [0.0, *np.geomspace(0.01, 2, 8)]
             self.s_range = ParameterRange(knots, rays=((1 / training.n, 1.0),))
 
-    def write(self, block: Block, event: TrainingEvent, s: Param) -> None:
+    def write(self, block: pyo.Block, event: TrainingEvent, s: pyo.Param) -> None:
         inequalities = event.affine()
         risk = event.risk / max(1, sum(1 for g in inequalities if len(g.a)))
         kappa = math.sqrt((1 - risk) / risk)
@@ -88,7 +88,7 @@ class Moment(ScaledFamily):
 
     @staticmethod
     def _delta(
-        block: Block, event: TrainingEvent, g: AffineRow, kappa: float, radius: Any
+        block: pyo.Block, event: TrainingEvent, g: AffineRow, kappa: float, radius: Any
     ) -> Vector:
         # The region is invariant under affine maps, so work where Σ is the identity.
         z, factor = whitened(g.data)

@@ -3,8 +3,8 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
+import pyomo.environ as pyo
 
-from pyomo_solpath._util.types import Block, Param
 from pyomo_solpath.reformulations.terms import (
     Gate,
     OptionError,
@@ -59,7 +59,7 @@ class OrderStatistics(ScaledFamily):
         knots = np.linspace(lowest, highest, 6)
         self.s_range = ParameterRange(knots, lowest, highest, distinct=self.levels, extends="safer")
 
-    def write(self, block: Block, event: TrainingEvent, s: Param) -> None:
+    def write(self, block: pyo.Block, event: TrainingEvent, s: pyo.Param) -> None:
         directions = fixed_directions(event.source)
         if directions is None:
             raise UnsupportedError(

@@ -4,8 +4,8 @@ import math
 from typing import Any
 
 import numpy as np
+import pyomo.environ as pyo
 
-from pyomo_solpath._util.types import Block, Param
 from pyomo_solpath.reformulations.terms import (
     OptionError,
     ParameterRange,
@@ -74,7 +74,7 @@ class Polyhedron(ScaledFamily):
         e = deviations(data @ W.T) if self.e is None else entry_array(self.e, "e", (len(W),))
         return W, z, e
 
-    def write(self, block: Block, event: TrainingEvent, s: Param) -> None:
+    def write(self, block: pyo.Block, event: TrainingEvent, s: pyo.Param) -> None:
         offset = s * self.radii.factor(event.source)
         for g in event.affine():
             event.claim(2 * len(g.a) ** 2 if self.faces is None else self.faces[0].size)

@@ -3,8 +3,8 @@ from __future__ import annotations
 import math
 
 import numpy as np
+import pyomo.environ as pyo
 
-from pyomo_solpath._util.types import Block, Param
 from pyomo_solpath.reformulations.terms import (
     BigMIndicators,
     ParameterRange,
@@ -72,7 +72,7 @@ class Saa(ScaledFamily):
             extends="safer",
         )
 
-    def write(self, block: Block, event: TrainingEvent, s: Param) -> None:
+    def write(self, block: pyo.Block, event: TrainingEvent, s: pyo.Param) -> None:
         if event.probability is not None:
             BigMIndicators(block, event, event.n * event.risk * (1 - s / self.risk), self.big_m)
         elif self.alone:

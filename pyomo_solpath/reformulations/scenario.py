@@ -1,8 +1,8 @@
 from __future__ import annotations
 
 import numpy as np
+import pyomo.environ as pyo
 
-from pyomo_solpath._util.types import Block, Param
 from pyomo_solpath.reformulations.terms import (
     COUNT_SLACK,
     Event,
@@ -45,7 +45,7 @@ class Scenario(ScaledFamily):
             margin_step=n,
         )
 
-    def write(self, block: Block, event: TrainingEvent, s: Param) -> None:
+    def write(self, block: pyo.Block, event: TrainingEvent, s: pyo.Param) -> None:
         gate = Gate(s, 1 + np.arange(event.n) * (event.risk / self.least_risk) - COUNT_SLACK)
         for g in event.sampled():
             add_to(block, "safe", Rows(g <= 0, gate))

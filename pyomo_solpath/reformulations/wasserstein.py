@@ -4,8 +4,8 @@ import math
 from typing import Any
 
 import numpy as np
+import pyomo.environ as pyo
 
-from pyomo_solpath._util.types import Block, Param
 from pyomo_solpath.reformulations.terms import (
     AffineRow,
     BigMIndicators,
@@ -119,7 +119,7 @@ class Wasserstein(ScaledFamily):
         tail = event.risk ** (1 / self.order) * quantile_error(event.risk) if event.risk else 1.0
         return self._spread(training, event) * tail
 
-    def write(self, block: Block, event: TrainingEvent, s: Param) -> None:
+    def write(self, block: pyo.Block, event: TrainingEvent, s: pyo.Param) -> None:
         # Distances are measured in this length, so the dual variables do not depend on units.
         length = self._spread(event.training, event.source)
         radius = s * (self._reach(event.training, event.source) / self.scale / length)
@@ -136,7 +136,7 @@ class Wasserstein(ScaledFamily):
 
     def _worst_mean(
         self,
-        block: Block,
+        block: pyo.Block,
         event: TrainingEvent,
         pieces: list[AffineRow],
         radius: Any,
@@ -170,7 +170,7 @@ class Wasserstein(ScaledFamily):
         return [(sign, end) for sign, end in ends if np.isfinite(end).any()]
 
     def _transport(
-        self, block: Block, event: TrainingEvent, piece: AffineRow, length: float
+        self, block: pyo.Block, event: TrainingEvent, piece: AffineRow, length: float
     ) -> tuple[Vector, Vector]:
         """γ'(d - Cξᵢ) and ‖a - C'γ‖, for each row or once for all."""
         faces, (n, width) = self._faces(piece), piece.data.shape
@@ -192,7 +192,7 @@ class Wasserstein(ScaledFamily):
 
     def _write_exact(
         self,
-        block: Block,
+        block: pyo.Block,
         event: TrainingEvent,
         pieces: list[AffineRow],
         radius: Any,
