@@ -49,15 +49,21 @@ def sent(monkeypatch):
 
 
 @pytest.mark.parametrize("solver", ["highspy", "highs"])
-@pytest.mark.parametrize("price", [1e3, 1e7])
+@pytest.mark.parametrize("price", [1e-6, 1e3, 1e7])
 def test_gaps_are_those_of_the_users_objective(solver, price):
     best = solpath.solve(cargo(price=price), **SAFE).objective
-    options = {"mip_abs_gap": 2.0, "mip_rel_gap": 0.0}
+    options = {"mip_abs_gap": price / 500, "mip_rel_gap": 0.0}
     near = solpath.solve(cargo(price=price), **SAFE, solver=solver, solver_options=options)
-    assert near.objective >= best - 2.0
+    assert near.objective >= best - price / 500
     m, options = cargo(price=price, fee=best - 10 * price), {"mip_rel_gap": 0.05}
     near = solpath.solve(m, **SAFE, solver=solver, solver_options=options)
     assert near.objective >= 10 * price / 1.05
+
+
+def test_an_absolute_gap_on_a_rescaled_linear_program():
+    best = solpath.solve(cargo(8, 1e8, within=pyo.Reals), **SAFE).objective
+    m, options = cargo(8, 1e8, within=pyo.Reals), {"limits/absgap": 1e6}
+    assert solpath.solve(m, **SAFE, solver="scip", solver_options=options).objective >= best - 1e6
 
 
 def test_a_target_is_a_value_of_the_users_objective():

@@ -4,12 +4,11 @@ from __future__ import annotations
 
 import collections
 import contextlib
-from dataclasses import replace
 from typing import Any, ClassVar
 
 import numpy as np
 
-from pyomo_solpath._util import checks, stopping
+from pyomo_solpath._util import stopping
 from pyomo_solpath._util.types import Sparse
 from pyomo_solpath.solvers.checking.repair import NOISE
 from pyomo_solpath.solvers.compiled.backend import HOLDS, CompiledBackend, Solved
@@ -23,8 +22,6 @@ _WITH_A_POINT = (Status.OPTIMAL, Status.FEASIBLE, Status.TIME_LIMIT)
 _LP_DEFAULTS = {"primal_feasibility_tolerance": 1e-9, "dual_feasibility_tolerance": 1e-9}
 _MILP_DEFAULTS = {"mip_rel_gap": 1e-7, "mip_abs_gap": 1e-9}
 """Tighter than HiGHS's own, since neighbouring values of s differ by less than those."""
-_OBJECTIVE_VALUES = ("objective_target", "objective_bound")
-"""Options that the user states as values of the objective, which HiGHS sees rescaled."""
 _VERTEX_NOISE = 1e-8
 """Ten times the tolerance of a linear program."""
 _LEAN = {
@@ -44,17 +41,6 @@ _ITERATIONS, _WARM_ITERATIONS = "simplex_iteration_limit", 2000
 _MOST_WARM_CHANGES = 500
 """With cuts, more new coefficients than this leave a basis that is worse than none."""
 _PRICING, _DEVEX = "simplex_dual_edge_weight_strategy", 1
-
-
-def _in_scaled_units(options: Options, objective_scale: float) -> Options:
-    divisors = dict.fromkeys(_OBJECTIVE_VALUES, objective_scale)
-    divisors["mip_abs_gap"] = abs(objective_scale)
-    scaled = {
-        name: setting / divisors[name]
-        for name, setting in options.stated.items()
-        if name in divisors and checks.is_number(setting)
-    }
-    return replace(options, stated={**options.stated, **scaled})
 
 
 class Highs(CompiledBackend):
@@ -78,7 +64,7 @@ class Highs(CompiledBackend):
     def _reset(self) -> None:
         defaults = _MILP_DEFAULTS if self._is_milp else _LP_DEFAULTS
         defaults = {**defaults, "mip_improving_solution_save": bool(self.program.cones)}
-        options = _in_scaled_units(self.options, self.program.objective_scale)
+        options = self.options.rescaled(self.program.objective_scale)
         self.model = HighsModel(options.backed_by(defaults))
         self._has_columns = self._is_warm = False
         self._loaded = np.empty(0, dtype=np.intp)
@@ -88,9 +74,7 @@ class Highs(CompiledBackend):
 
     @property
     def _constant(self) -> float:
-        """The user's gap counts the objective's constant. Ours does not, which keeps it tight."""
-        counts = any(map(self.options.states, ("mip_rel_gap", *_OBJECTIVE_VALUES)))
-        return float(self.program.data[-1]) if counts else 0.0
+        return float(self.program.data[-1]) if self.options.counts_constant else 0.0
 
     def run(self, imposed: np.ndarray) -> Solved:
         try:

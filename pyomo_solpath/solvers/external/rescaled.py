@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 from typing import Any
 
 import numpy as np
@@ -21,8 +20,6 @@ from pyomo_solpath.solvers.outcome import Outcome, Status, Task
 
 _MILD = 2.0**10
 """Within this factor, a tolerance of 1e-6 still leaves three digits."""
-_ABOUT_THE_OBJECTIVE = re.compile("gap|stop|cutoff|target|ratio$|objective", re.IGNORECASE)
-"""Finds the names of options, of any solver, that are in the objective's units or a share of it."""
 
 
 def is_badly_scaled(program: Program) -> bool:
@@ -56,7 +53,8 @@ class Rescaled(CompiledBackend):
                 Outcome(Status.FAILED, message=f"{self.name} cannot take so large a big-M.")
             )
         task, rows = self._as_task(imposed)
-        backend = PyomoBackend(task, self._solver, self.options, self.problem_class)
+        options = self.options.rescaled(program.objective_scale)
+        backend = PyomoBackend(task, self._solver, options, self.problem_class)
         found = backend.solve(())
         if found.values is None:
             rejected = None if found.rejected is None else program.values(found.rejected)
@@ -95,10 +93,8 @@ class Rescaled(CompiledBackend):
             curvature = program.hessian.tocoo()
             products = zip(curvature.data.tolist(), curvature.row, curvature.col)
             cost += pyo.quicksum(h / 2 * variables[i] * variables[j] for h, i, j in products)
-        model.cost = pyo.Objective(expr=cost)
-        if program.integer.any() and any(map(_ABOUT_THE_OBJECTIVE.search, self.options.stated)):
-            model.cost.expr = program.objective_scale * (cost + float(program.data[-1]))
-            model.cost.sense = pyo.minimize if program.objective_scale > 0 else pyo.maximize
+        constant = float(program.data[-1]) if self.options.counts_constant else 0.0
+        model.cost = pyo.Objective(expr=cost + constant)
         rows = np.concatenate(groups)
         if program.suffixes:
             model.dual = pyo.Suffix(direction=pyo.Suffix.IMPORT)
