@@ -15,7 +15,7 @@ from pyomo_solpath.modeling.expressions.walk import (
     is_leaf,
     is_plain,
     is_uncertain,
-    nodes,
+    operations,
     variables_in,
 )
 
@@ -49,7 +49,7 @@ def _known_sign(expr: Expr) -> int:
 
 def _where_convex(g: Expr, applies: Callable[[Expr], bool], forms: list[Callable]) -> Expr:
     """g with the first form that leaves it convex in place of each such node; else g itself."""
-    if not any(map(applies, nodes(g))):
+    if not any(map(applies, operations(g))):
         return g
     for form in forms:
 

@@ -53,6 +53,21 @@ def leaves(*roots: Expr) -> list[Any]:
     return found
 
 
+def operations(root: Expr) -> list[Expr]:
+    """Those of ``nodes`` that have arguments, in no particular order."""
+    found, seen = [] if is_leaf(root) else [root], set()
+    for node in found:
+        for arg in node.args:
+            if (
+                arg.__class__ not in native_types
+                and arg.is_expression_type()
+                and id(arg) not in seen
+            ):
+                seen.add(id(arg))
+                found.append(arg)
+    return found
+
+
 def is_uncertain(*roots: Expr) -> bool:
     return any(isinstance(node, UncertainParamData) for node in nodes(*roots))
 
