@@ -23,7 +23,7 @@ EXAMPLES = {
     "benchmarks/many_constraints.py --replications 1 --only grid": ["lulls"],
     "benchmarks/conservatism.py --replications 1": ["50, 500 | correlated", "ellipsoid"],
 }
-LONG = ("backtest", "solar_storage", "paper/", "benchmarks/")
+LONG = ("backtest", "solar_storage", "inventory", "compare_solvers", "paper/", "benchmarks/")
 
 
 def test_every_example_is_run():
