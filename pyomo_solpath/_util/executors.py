@@ -159,7 +159,9 @@ class _Dispatcher:
         self, payload: bytes, collect: Callable, executor: Executor, workers: int | None
     ) -> None:
         self.payload, self.collect = payload, collect
-        self.count_workers = functools.partial(worker_count, executor, workers)
+        count = functools.partial(worker_count, executor, workers)
+        # A cluster grows, but this machine's cores stay, and are slow to count.
+        self.count_workers = count if hasattr(executor, "nthreads") else functools.cache(count)
         self.is_ours = isinstance(executor, str)
         if self.is_ours:
             executor = self._new_pool()

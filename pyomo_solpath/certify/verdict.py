@@ -34,9 +34,9 @@ def verdict(
     test.require_bounds()
     criterion, design, facts = test.criterion, test.design, path.facts
     best = test.tests.best(lambda j: facts.cost(path[j].objective or 0.0))
-    objection = None
+    objection, thin = None, [] if best is None else list(_thin_tails(test, best))
     if best is not None and criterion.guarantee != NONE:
-        objection = _objection(test, best, replay or _replay_of(path))
+        objection = _objection(test, best, thin, replay or _replay_of(path))
     has_passed = best is not None and objection is None
     safest = next((j for j in facts.order if path[j].solution is not None), None)
     chosen = best if has_passed else safest if if_uncertified == "most_conservative" else None
@@ -59,11 +59,11 @@ def verdict(
     )
     if best is None or objection:
         result.error_type, result.reason = objection or explain_failure(result)
-    elif thin := next(_thin_tails(test, best), None):
+    elif thin:
+        k, _, count = thin[0]
         result.notes.append(
-            f"Only {thin[2]} held-out rows add to the mean in '{criterion.claims[thin[0]].name}', "
-            "which is thin support for an asymptotic guarantee. Collect more rows, or state its "
-            "bounds."
+            f"Only {count} held-out rows add to the mean in '{criterion.claims[k].name}', which is "
+            "thin support for an asymptotic guarantee. Collect more rows, or state its bounds."
         )
     return result
 
@@ -74,10 +74,10 @@ def _replay_of(path: Path) -> Replay | None:
 
 
 def _objection(
-    test: HoldoutTest, j: int, replay: Replay | None
+    test: HoldoutTest, j: int, thin: list[tuple[int, np.ndarray, int]], replay: Replay | None
 ) -> tuple[type[SolpathError], str] | None:
     n_rows = len(test.rows)
-    for k, losses, count in _thin_tails(test, j):
+    for k, losses, count in thin:
         event, units = test.evaluators[k], test.design.unit_of_each(n_rows)
         x, samples = test.solutions(event, [j]), test.samples(event.columns)
         if (needed := rows_needed(event, x, samples, losses, units)) > n_rows:

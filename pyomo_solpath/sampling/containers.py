@@ -32,6 +32,22 @@ class Layout(Stored):
         return self.keys == [None]
 
 
+class Labels:
+    """Finds an entry among the labels of data, of an option, or of a setting."""
+
+    def __init__(self, labels: Sequence[Any]) -> None:
+        self._places: dict[Any, list[int]] = {}
+        for position, label in enumerate(labels):
+            self._places.setdefault(label, []).append(position)
+        self.count_positions = list(labels) == list(range(len(labels)))
+        """Whether they are a default index, which stands for no names at all."""
+
+    def places_of(self, *names: Any) -> list[int]:
+        """Wherever the first name that occurs does. Files and polars spell the index 1 as "1"."""
+        spellings = (*names, *map(str, names))
+        return next((self._places[name] for name in spellings if name in self._places), [])
+
+
 @dataclass(frozen=True)
 class LabelledColumns:
     labels: list[Any]

@@ -9,7 +9,7 @@ import numpy as np
 
 from pyomo_solpath._util.types import Param
 from pyomo_solpath.errors import DataError
-from pyomo_solpath.sampling.containers import Layout, cells_of, row_labels_of
+from pyomo_solpath.sampling.containers import Labels, Layout, cells_of, row_labels_of
 from pyomo_solpath.sampling.samples import read_samples
 
 
@@ -52,8 +52,8 @@ def by_index(parameter: Param, owner: str, layout: Layout) -> Any:
         # As in NumPy, a parameter with one axis runs along the last index set.
         shape = shape[-1:]
         layout = Layout([key[-1] for key in layout.keys[: shape[0]]], shape)
-    if labels == tuple(range(len(labels))) and not set(layout.keys) <= set(labels):
-        return np.asarray(parameter)  # A default index counts positions.
+    if Labels(labels).count_positions and not set(layout.keys) <= set(labels):
+        return np.asarray(parameter)
     if len(set(labels)) < len(labels):
         raise DataError(f"UncertainParam '{owner}': a parameter of its sampler has a label twice.")
     try:

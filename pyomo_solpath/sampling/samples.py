@@ -15,6 +15,7 @@ from pyomo_solpath._util.types import Data
 from pyomo_solpath.errors import DataError
 from pyomo_solpath.sampling.containers import (
     LabelledColumns,
+    Labels,
     Layout,
     Unreadable,
     labelled_columns,
@@ -90,11 +91,7 @@ class _Reader:
                     "or give the component an index set."
                 )
             return [0]
-        found: dict[Any, list[int]] = {}
-        for position, label in enumerate(labels):
-            found.setdefault(label, []).append(position)
-        # Files and polars frames can only spell the index 1 as "1".
-        places = [found.get(key) or found.get(str(key), []) for key in self.keys]
+        places = list(map(Labels(labels).places_of, self.keys))
         missing = [key for key, place in zip(self.keys, places) if not place]
         if missing:
             raise self.error(

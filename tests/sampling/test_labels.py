@@ -192,3 +192,24 @@ def test_the_labels_of_a_matrix_are_matched():
     weights[200] = 1.0
     estimates = solpath.validate_matrix(values, weights=weights).estimates
     assert estimates == pytest.approx(values.loc[200])
+
+
+@pytest.mark.parametrize("spell", [int, str])
+def test_data_options_and_settings_find_an_entry_alike(spell):
+    def with_labels(labels):
+        m, values = pyo.ConcreteModel(), pd.Series([0.9, 0.8, 0.7][: len(labels)], labels)
+        m.x = pyo.Var([1, 2])
+        m.xi = solpath.UncertainParam([1, 2], data=samples(20)[:, :2])
+        m.c = solpath.ChanceConstraint([1, 2], rule=lambda m, i: m.xi[i] <= m.x[i], probability=0.5)
+        m.c.probability = values
+        return m, values
+
+    m, values = with_labels([spell(2), spell(1)])
+    assert [m.c.probability_of(m.c[i]) for i in (1, 2)] == [0.8, 0.9]
+    assert solpath.terms.by_label(values, "mean", [m.xi]).tolist() == [0.8, 0.9]
+
+    m, values = with_labels([spell(2), spell(1), spell(1)])
+    with pytest.raises(solpath.ModelError, match="twice"):
+        m.c.probability_of(m.c[1])
+    with pytest.raises(solpath.OptionError, match="once"):
+        solpath.terms.by_label(values, "mean", [m.xi])

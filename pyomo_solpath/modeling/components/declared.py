@@ -25,6 +25,7 @@ from pyomo_solpath.modeling.pyomo_bases import (
     is_scalar_index,
     removed_on_error,
 )
+from pyomo_solpath.sampling.containers import Labels
 
 
 class _Withheld:
@@ -195,6 +196,14 @@ class Declared(GuardedConstraint):
             return value_of(setting)
         if hasattr(setting, "to_pandas"):
             setting = setting.to_pandas()
+        if hasattr(setting, "iloc") and setting.ndim == 1:
+            found = setting.iloc[Labels(setting.index.tolist()).places_of(index)].tolist()
+            if len(found) > 1:
+                raise ModelError(
+                    f"A setting of {self.kind} '{entry.name}' has the label {index!r} twice. Keep "
+                    "one."
+                )
+            return self._setting(found[0], entry) if found else None
         if hasattr(setting, "to_dict"):
             setting = setting.to_dict()
         if isinstance(setting, Mapping) or hasattr(setting, "is_indexed"):

@@ -10,6 +10,7 @@ import numpy as np
 
 from pyomo_solpath._util.types import Entry
 from pyomo_solpath.errors import OptionError
+from pyomo_solpath.sampling.containers import Labels
 
 
 def entry_array(given: Any, option: str, shape: tuple[int, ...], finite: bool = True) -> np.ndarray:
@@ -52,16 +53,15 @@ def by_label(given: Any, option: str, params: Sequence[Any], axes: Sequence[int]
 
 def _order(labels: list[Any], entries: list[Entry], option: str) -> list[int]:
     """An entry goes by its name, or by its index unless another UncertainParam has that too."""
-    place = {label: position for position, label in enumerate(labels)}
-    uses = collections.Counter(entry.index() for entry in entries)
-    found = [
-        place.get(entry.name, place.get(entry.index(), -1) if uses[entry.index()] == 1 else -1)
+    known, uses = Labels(labels), collections.Counter(entry.index() for entry in entries)
+    places = [
+        known.places_of(entry.name, *[entry.index()] * (uses[entry.index()] == 1))
         for entry in entries
     ]
-    if -1 not in found and len(place) == len(labels):
-        return found
-    if labels == list(range(len(labels))):
-        return labels  # A default index counts positions.
+    if all(len(own) == 1 for own in places):
+        return [place for (place,) in places]
+    if known.count_positions:
+        return labels
     raise OptionError(
         f"Option '{option}' has the labels {labels[:5]}, which do not name each of "
         f"{[entry.name for entry in entries[:5]]} once. Use those names or their indices, or "
