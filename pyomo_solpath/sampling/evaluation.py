@@ -153,6 +153,10 @@ class Evaluator(Stored):
         # An irregular point, at which terms are unlikely to cancel.
         generic = 1 + 0.5 * np.sin(np.arange(len(self.positions)))[:, None]
         at_zero, spreads = self._raw(0 * generic), list(map(_spread, self._raw(generic)))
+        if not any(spreads) and not self.is_affine:
+            # As in min(demand, stock), the data may show only once the variables reach it.
+            reach = np.abs(self.typical).max(initial=0.0)
+            spreads = list(map(_spread, self._raw(reach * generic)))
         each = [_size_and_unit([g], spread) for g, spread in zip(at_zero, spreads)]
         return [*each, each[0] if len(each) == 1 else _size_and_unit(at_zero, max(spreads))]
 
@@ -286,8 +290,9 @@ def _spread(values: np.ndarray) -> float:
         return 0.0
     distances = np.sort(np.abs(finite - finite[len(finite) // 2]))
     distances = distances[distances > _NEGLIGIBLE * np.abs(finite).min()]
-    typical = distances[(len(distances) - 1) // 2] if len(distances) else np.inf
-    return float(min(finite.std(), 10 * typical))
+    if not len(distances):
+        return 0.0
+    return float(min(finite.std(), 10 * distances[(len(distances) - 1) // 2]))
 
 
 def _size_and_unit(at_zero: list[np.ndarray], generic_spread: float) -> tuple[float, float]:

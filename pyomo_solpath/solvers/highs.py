@@ -6,6 +6,7 @@ import contextlib
 import math
 import os
 import sys
+import time
 from collections.abc import Iterator
 from typing import Any
 
@@ -28,8 +29,15 @@ _STATUSES = {
         Status.FEASIBLE,
     ),
 }
+_VERDICTS = {*_STATUSES, "kUnboundedOrInfeasible"} - {"kIterationLimit"}
 _FEASIBLE_POINT = 2
 """HiGHS's kSolutionStatusFeasible."""
+_PIVOTS, _FEWEST_PIVOTS, _PIVOTS_PER_ROW = "simplex_iteration_limit", 2000, 5
+"""The simplex method takes about one pivot for each row and column, unless it is cycling."""
+_WARM_ROWS_PER_PIVOT = 20
+"""A warm start that works takes tens or hundreds. It skips presolve, and can stall for minutes."""
+_INTERIOR_STEPS = 300
+"""An interior-point method takes under a hundred."""
 
 
 class Rejected(Exception):
@@ -62,7 +70,9 @@ class HighsModel:
     def __init__(self, options: Options) -> None:
         self._highs, self._options = highspy.Highs(), options
         self._has_integers, self._cost, self._bounds = False, np.empty(0), np.empty((2, 0))
+        self._is_warm = False
         self.prefer("output_flag", False)
+        self.prefer("ipm_iteration_limit", _INTERIOR_STEPS)
         for name, setting in options.defaults.items():
             self.prefer(name, setting)
         for name, setting in options.stated.items():
@@ -145,15 +155,17 @@ class HighsModel:
     @contextlib.contextmanager
     def confined(self, x: np.ndarray, reach: np.ndarray) -> Iterator[None]:
         """With the first columns within their bounds, and within ``reach`` of x."""
-        columns, (lower, upper) = _int32(np.arange(len(x))), self._bounds[:, : len(x)]
-        ends = np.clip(x - reach, lower, upper), np.clip(x + reach, lower, upper)
-        self._highs.changeColsBounds(len(x), columns, *ends)
+        columns, (lower, upper) = _int32(np.arange(len(x))), self._bounds[:, : len(x)].copy()
+        self._bounds[:, : len(x)] = np.clip([x - reach, x + reach], lower, upper)
+        self._highs.changeColsBounds(len(x), columns, *self._bounds[:, : len(x)])
         try:
             yield
         finally:
+            self._bounds[:, : len(x)] = lower, upper
             self._highs.changeColsBounds(len(x), columns, lower, upper)
 
     def forget_solution(self) -> None:
+        self._is_warm = False
         _accepted(self._highs.clearSolver())
 
     def start_from(self, x: np.ndarray) -> None:
@@ -162,12 +174,12 @@ class HighsModel:
 
     def solve(self, seconds: float) -> Status:
         """``seconds`` is what the call's clock allows; the options may allow less."""
-        name = self._run(seconds)
+        name = self._finish(seconds)
         if name != "kUnboundedOrInfeasible":
             return _STATUSES.get(name, Status.FAILED)
         cost = self._cost
         self.set_cost(np.zeros(len(cost)))
-        name, is_feasible = self._run(seconds), self.has_point
+        name, is_feasible = self._finish(seconds), self.has_point
         self.set_cost(cost)
         if name == "kUnboundedOrInfeasible":
             return Status.INFEASIBLE
@@ -182,6 +194,21 @@ class HighsModel:
             if self.solve(seconds) is not Status.OPTIMAL:
                 return None
             return np.where(is_integer, x, self.point()[: len(x)])
+
+    def _finish(self, seconds: float) -> str:
+        """A linear program gets a number of pivots warm, then afresh, and then interior points."""
+        if self._has_integers or self._options.states(_PIVOTS):
+            return self._run(seconds)
+        end, size = time.monotonic() + seconds, self.n_rows + self._bounds.shape[1]
+        budgets = [self.n_rows // _WARM_ROWS_PER_PIVOT] * self._is_warm + [size * _PIVOTS_PER_ROW]
+        for pivots in budgets:
+            self.prefer(_PIVOTS, _FEWEST_PIVOTS + pivots)
+            name, self._is_warm = self._run(max(end - time.monotonic(), 0.0)), True
+            if name in _VERDICTS:
+                return name
+            self.forget_solution()
+        with self.temporarily("solver", self._options.stated.get("solver", "ipm")):
+            return self._run(max(end - time.monotonic(), 0.0))
 
     def _run(self, seconds: float) -> str:
         highs = self._highs

@@ -35,6 +35,8 @@ _MOSTLY = 0.6
 """With this share of rows in equalities, the rounds of cuts cost a few interior-point solves."""
 _FAR = 1e3
 """Times the relaxation's optimum: how far out a cut is sought that bounds the linear model."""
+_TURN = 0.02
+"""An angle. A cut that is this near to the last one would only slow the search."""
 _TOLERANCE = 10 * HOLDS
 """HiGHS may leave a cut broken by its own tolerance, and adding it again would gain nothing."""
 
@@ -80,6 +82,7 @@ class Cuts(Highs):
         Quadratic Programming".) The columns for v and then z follow the Program's.
         """
         norms, count = self._norms, len(self._split)
+        self._relaxed_direction = np.zeros(len(norms.of_row))
         for sign in (1, -1):
             self._cut_whole(sign * norms.direction, norms.is_rank_one)
         if count:
@@ -169,7 +172,11 @@ class Cuts(Highs):
         if relaxed.x is not None:
             # Cuts at its optimum make the linear model's relaxation as tight.
             self.synchronise(linear)
-            self._cut(relaxed.x)
+            direction = self._norms.unit(self._norms.entries(relaxed.x))
+            has_turned = self._norms.norms(direction - self._relaxed_direction) > _TURN
+            self._cut(relaxed.x, has_turned)
+            is_new = has_turned[self._norms.of_row]
+            self._relaxed_direction = np.where(is_new, direction, self._relaxed_direction)
         best, previous = self.best_incumbent(linear), None
         for _ in range(ROUNDS):
             solved = super().run(linear)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import collections
 import contextlib
+import functools
 from typing import Any, ClassVar
 
 import numpy as np
@@ -13,6 +14,7 @@ from pyomo_solpath._util.types import Sparse
 from pyomo_solpath.solvers.checking.repair import NOISE
 from pyomo_solpath.solvers.compiled.backend import HOLDS, CompiledBackend, Solved
 from pyomo_solpath.solvers.compiled.program import Program
+from pyomo_solpath.solvers.compiled.sampled_cuts import SampledCuts
 from pyomo_solpath.solvers.compiled.scaling import FATAL_BIG_M, big_ms
 from pyomo_solpath.solvers.highs import HighsModel, Rejected
 from pyomo_solpath.solvers.options import Options
@@ -36,8 +38,6 @@ _LEAN = {
 """For a round of cuts with a good start, where this work took two thirds of the time."""
 _INCUMBENTS = 200
 """Earlier solutions, each of which is tried as a start at the price of one sparse product."""
-_ITERATIONS, _WARM_ITERATIONS = "simplex_iteration_limit", 2000
-"""A warm start that works takes tens or hundreds."""
 _MOST_WARM_CHANGES = 500
 """With cuts, more new coefficients than this leave a basis that is worse than none."""
 _PRICING, _DEVEX = "simplex_dual_edge_weight_strategy", 1
@@ -64,9 +64,11 @@ class Highs(CompiledBackend):
     def _reset(self) -> None:
         defaults = _MILP_DEFAULTS if self._is_milp else _LP_DEFAULTS
         defaults = {**defaults, "mip_improving_solution_save": bool(self.program.cones)}
-        options = self.options.rescaled(self.program.objective_scale)
-        self.model = HighsModel(options.backed_by(defaults))
-        self._has_columns = self._is_warm = False
+        self._scaled_options = self.options.rescaled(self.program.objective_scale).backed_by(
+            defaults
+        )
+        self.model = HighsModel(self._scaled_options)
+        self._has_columns = False
         self._loaded = np.empty(0, dtype=np.intp)
         self._place = np.full(self.program.n_rows, -1, dtype=np.int32)
         self._enforced = np.zeros(self.program.n_rows, dtype=bool)
@@ -80,6 +82,8 @@ class Highs(CompiledBackend):
         try:
             if self._is_milp and big_ms(self.program).max(initial=0) >= FATAL_BIG_M:
                 raise Rejected
+            if (solved := self._by_sampled_cuts(imposed)) is not None:
+                return solved
             self.synchronise(imposed)
             solved = self._solve_milp(imposed) if self._is_milp else self._solve_lp(imposed)
         except Rejected:
@@ -88,6 +92,18 @@ class Highs(CompiledBackend):
         if solved.outcome.status is Status.FAILED:
             self._reset()
         return solved
+
+    @functools.cached_property
+    def _sampled_cuts(self) -> SampledCuts | None:
+        return SampledCuts.of(self.program, self._scaled_options.backed_by(_LP_DEFAULTS))
+
+    def _by_sampled_cuts(self, imposed: np.ndarray) -> Solved | None:
+        if self._sampled_cuts is None:
+            return None
+        status, x = self._sampled_cuts.solve(imposed)
+        if x is None:
+            return None if status is Status.FAILED else Solved(Outcome(status))
+        return Solved(self.program.outcome(status, x), x, imposed)
 
     def synchronise(self, imposed: np.ndarray) -> None:
         program, model, n_entries = self.program, self.model, len(self.program.indices)
@@ -100,7 +116,6 @@ class Highs(CompiledBackend):
             model.set_constant(self._constant)
         is_new, self._has_columns = not self._has_columns, True
         if (changed < n_entries).sum() > _MOST_WARM_CHANGES and program.cones:
-            self._is_warm = False
             model.forget_solution()
         for position in changed[changed < n_entries].tolist():
             place = int(self._place[self._entry_rows[position]])
@@ -188,21 +203,10 @@ class Highs(CompiledBackend):
         status = Status.FAILED if status in (Status.OPTIMAL, Status.FEASIBLE) else status
         return Solved(without_solution(status, f"{self.name}: {self.model.reason}"))
 
-    def _run_warm_or_afresh(self) -> Status:
-        """A warm start skips presolve, and on a large model it can stall for minutes."""
-        is_capped = self._is_warm and not self.options.states(_ITERATIONS)
-        cap = self.model.temporarily(_ITERATIONS, max(_WARM_ITERATIONS, len(self._loaded) // 20))
-        with cap if is_capped else contextlib.nullcontext():
-            status, self._is_warm = self._run(), True
-        if status is Status.FAILED or (is_capped and status is Status.FEASIBLE):
-            self.model.forget_solution()
-            status = self._run()
-        return status
-
     def _solve_lp(self, imposed: np.ndarray) -> Solved:
         batch = max(2 * self.program.n_columns, 20)
         while True:
-            status = self._run_warm_or_afresh()
+            status = self._run()
             waiting = imposed & (self._place < 0)
             if status is Status.UNBOUNDED and waiting.any():
                 self._load(np.flatnonzero(waiting)[: max(batch, len(self._loaded))])

@@ -13,57 +13,25 @@ from collections.abc import Callable
 import numpy as np
 
 from pyomo_solpath._util.lazy import sparse
-from pyomo_solpath.modeling.components.rows import Shape
 from pyomo_solpath.solvers.compiled.dense import MOST_CELLS, DenseColumns
+from pyomo_solpath.solvers.compiled.hinges import find_hinges
 from pyomo_solpath.solvers.compiled.program import Program
 
-_MOST_PIECES = 100
-"""A variable in more rows than this is a decision, and no helper of one sample."""
 _ROUNDS = 5
 """The small model grows each round, and by then is no longer much smaller."""
 _TIE = 1e-9
 """The solvers' own feasibility tolerance."""
 
 
-def _find_hinges(program: Program, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The columns that a solver pushes down to their largest piece.
-
-    Also returns which entries are pieces, and which stand alone in the tail of a cone.
-    """
-    n, columns, changing = program.n_columns, program.indices, program.changing_mask()
-    entries_change, offsets_change, costs_change = np.split(
-        changing[:-1], [len(columns), len(columns) + program.n_rows]
-    )
-    inequality, in_tail = np.zeros((2, program.n_rows), dtype=bool)
-    inequality[: program.n_linear] = ~program.is_equality
-    for shape, span, width in program.cone_runs():
-        if shape is Shape.SECOND_ORDER and span.stop - span.start == width:
-            in_tail[span.start + 1 : span.stop] = True
-    in_tail &= (np.diff(program.indptr) == 1) & (program.offsets == 0) & ~offsets_change
-    piece = inequality[rows] & (program.entries < 0) & ~entries_change
-    summand = inequality[rows] & (program.entries > 0) & ~entries_change
-    squared = in_tail[rows] & ~entries_change
-
-    def count(entries: np.ndarray) -> np.ndarray:
-        return np.bincount(columns[entries], minlength=n)
-
-    hinge = (count(~(piece | summand | squared)) == 0) & np.isinf(program.upper) & ~costs_change
-    hinge &= (count(piece) >= 1) & (count(piece) <= _MOST_PIECES) & (program.cost >= 0)
-    hinge &= (count(squared) == 0) | ((count(summand) == 0) & (program.cost == 0))
-    hinge &= (count(squared) == 0) | (program.lower <= 0)
-    if program.hessian is not None:
-        hinge &= program.hessian.diagonal() == 0
-    shared_row = np.bincount(rows[hinge[columns]], minlength=program.n_rows) > 1
-    hinge &= count(piece & shared_row[rows]) == 0
-    return hinge, piece & hinge[columns], squared & hinge[columns]
-
-
 class Screening:
     @staticmethod
     def of(program: Program, drops_gated_rows: bool) -> Screening | None:
         """None unless the small model would be a fraction of the whole."""
-        rows = program.row_of_entries()
-        hinge, piece, squared = _find_hinges(program, rows)
+        rows, columns = program.row_of_entries(), program.indices
+        hinge, piece, squared = find_hinges(program, rows)
+        is_shared = np.bincount(rows[hinge[columns]], minlength=program.n_rows) > 1
+        hinge[columns[piece & is_shared[rows]]] = False
+        piece, squared = piece & hinge[columns], squared & hinge[columns]
         droppable = np.zeros(program.n_rows, dtype=bool)
         droppable[: program.n_linear] = ~program.is_equality
         droppable[rows[hinge[program.indices]]] = False
