@@ -67,17 +67,22 @@ def _bootstrap_quantile(losses: np.ndarray, beta: float, seed: int) -> np.ndarra
         shuffled = np.random.default_rng(seed).permutation(losses)
         losses = shuffled[: len(losses) // size * size].reshape(-1, size, losses.shape[1]).mean(1)
     n = len(losses)
-    centred = losses - losses.mean(axis=0)
+    # A shortfall is the same on most rows, which then need not be read.
+    above = losses - losses.min(axis=0)
+    own = np.flatnonzero(above.any(axis=1))
     weights = _weights(n, int(np.clip(50 / beta, 2000, 10_000)), seed)
-    means = weights @ centred
-    spreads = np.sqrt(np.maximum(weights @ centred**2 - means**2, 0))
-    t = means * np.sqrt(n) / np.maximum(spreads, 1e-9 * centred.std(axis=0) + 1e-300)
+    weights, read = (weights[own], above[own]) if 2 * len(own) < n else (weights, above)
+    means, squares = np.split(weights.T @ np.hstack([read, read**2]), 2, axis=1)
+    spreads = np.sqrt(np.maximum(squares - means**2, 0))
+    t = (means - above.mean(axis=0)) * np.sqrt(n)
+    t /= np.maximum(spreads, 1e-9 * above.std(axis=0) + 1e-300)
     return -np.quantile(t, beta, axis=0, method="lower")
 
 
 @functools.lru_cache(maxsize=2)
 def _weights(n: int, resamples: int, seed: int) -> np.ndarray:
-    """Every candidate gets the same resamples, whichever others are tested with it."""
+    """Rows × resamples. Every candidate gets the same, whichever others are tested with it."""
     picks = np.random.default_rng(seed).integers(n, size=(resamples, n))
     picks += n * np.arange(resamples)[:, None]
-    return np.bincount(picks.ravel(), minlength=picks.size).reshape(resamples, n) / n
+    counts = np.bincount(picks.ravel(), minlength=picks.size).reshape(resamples, n)
+    return np.divide(counts.T, n, order="C")

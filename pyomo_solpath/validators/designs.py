@@ -148,4 +148,7 @@ class Weighted(Adapted):
     def estimates(self, evidence: Evidence) -> np.ndarray:
         with np.errstate(invalid="ignore"):
             means = self.design.per_row @ evidence.values
-        return np.round(means, _DIGITS) if evidence.claim.is_chance else means
+        if not evidence.claim.is_chance:
+            return means
+        # Rounded down, so that a weight of 1/24 meets a probability of 23/24.
+        return np.floor(np.round(means * 10**_DIGITS, 2)) / 10**_DIGITS

@@ -57,6 +57,7 @@ class BigMIndicators:
         block.few_excused = Rows((self.z * event.weights).sum() <= allowed + COUNT_SLACK)
         if big_m is None:
             self._known = dict(_implied_bounds(event.training))
+            self._bound_by_rows()
             self._bound_epigraphs()
         for g, margin in zip(self.rows, event.margins):
             add_to(block, "safe", Rows(g + margin <= self._allowance(g, allowed)))
@@ -91,6 +92,13 @@ class BigMIndicators:
             return self.z * loose
         tight = np.minimum(loose, _Form.of(g, self._known).largest_given(few))
         return self.z * tight + step(allowed, few + 0.5) * (self.z * (loose - tight))
+
+    def _bound_by_rows(self) -> None:
+        """Some row has to hold, which bounds a variable such as the value at risk."""
+        for g in self.rows if not self.event.epigraphs else ():
+            form = _Form.of(g, self._known)
+            if np.isinf(form.largest()).any():
+                self._known.update(form.bounds_if_one_holds())
 
     def _bound_epigraphs(self) -> None:
         for bound, arguments in self.event.epigraphs:
@@ -149,6 +157,20 @@ class _Form:
         entries = self.matrix.tocoo()
         first = np.isinf(self._reach(entries.data, entries.col)).argmax()
         return self.atoms[entries.col[first]], "upper" if entries.data[first] > 0 else "lower"
+
+    def bounds_if_one_holds(self) -> dict[int, Interval]:
+        """For each variable, the widest range that any one entry of g ≤ 0 leaves it."""
+        dense, found = self.matrix.toarray(), {}
+        least = -self._reach(-dense, ...)
+        for k, atom in enumerate(self.atoms):
+            slopes, room = dense[:, k], -self.constant - np.delete(least, k, axis=1).sum(axis=1)
+            low, high = self.low[k], self.high[k]
+            if np.isinf(low) and (slopes < 0).all():
+                low = min(high, (room / slopes).min())
+            if np.isinf(high) and (slopes > 0).all():
+                high = max(low, (room / slopes).max())
+            found.update({id(atom): (low, high)} if is_variable(atom) else {})
+        return found
 
     def largest_given(self, excused: int) -> np.ndarray:
         """A bound that holds while at most ``excused`` entries are positive.

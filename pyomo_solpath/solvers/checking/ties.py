@@ -8,6 +8,9 @@ coefficient may be off by |∂a/∂x|·e, which is its error bound. Two things c
 - A *tie* is a sample at which g does. If such samples recur, as counts do, then noise decides many
   rows at once, so it asks for g(x, ξᵢ) ≤ 0 at those samples.
 
+A coefficient may also be round-off of the user's own, such as 7e-15 in a computed shift factor. No
+move makes that zero, so a vanishing inequality then asks for b(x) to leave room for it.
+
 These are soft constraints for the repair, found from training rows. No guarantee rests on them.
 """
 
@@ -33,6 +36,8 @@ _BENEFIT_OF_DOUBT = 30
 """Large models are noisier. That matters only in an inequality that some rows may break."""
 _FAR_OUT = 100
 """Times the typical size of a column: further than a held-out row is likely to lie."""
+_DUST = 1e6
+"""Times the round-off of b: room for a coefficient costs at most a billionth of the terms."""
 
 SoftConstraint = Callable[[np.ndarray], Conditions]
 """From a point to conditions that it should meet if it can."""
@@ -110,7 +115,8 @@ class Ties:
         tops = self._totals((a * self._ends).max(axis=0))
         # One that only just holds could be broken by the repair of the others.
         allowed *= np.where(tops > -g_error_bound, _BENEFIT_OF_DOUBT, 1)[self._owner]
-        vanishes = self._totals(~(np.abs(a) <= allowed + round_off)) == 0
+        is_dust = self._dust(a, round_off) > 0
+        vanishes = self._totals(~((np.abs(a) <= allowed + round_off) | is_dust)) == 0
         # Where the constant dwarfs the rest, no row can tell, and a repair would only disturb.
         reach = self._totals(np.where(self._is_constant, a, _FAR_OUT * np.abs(a) * self._level))
         vanishes &= ~(reach < -self._totals(round_off))
@@ -121,7 +127,7 @@ class Ties:
         watched = (self._recurs | hedged) & (tops > 0) & ~vanishes & (g_error_bound > 0)
         if not vanishes.any() and not watched.any():
             return []
-        vanishing = np.flatnonzero(vanishes[self._owner])
+        vanishing = np.flatnonzero(vanishes[self._owner] & ~is_dust)
         rows = [(np.arange(len(vanishing)), vanishing, np.ones(len(vanishing)))]
         count = len(vanishing)
         for k in np.flatnonzero(watched):
@@ -144,13 +150,25 @@ class Ties:
         is_equality = np.append(
             ~self._is_constant[vanishing], np.zeros(count - len(vanishing), bool)
         )
-        return [functools.partial(self._combined, mix, is_equality)]
+        return [functools.partial(self._combined, mix, is_equality, vanishes)]
 
-    def _combined(self, mix: np.ndarray, is_equality: np.ndarray, x: np.ndarray) -> Conditions:
+    def _dust(self, a: np.ndarray, round_off: np.ndarray) -> np.ndarray:
+        """How far each coefficient can move its g, if that is as good as nothing; else -1."""
+        reach = _FAR_OUT * np.abs(a) * self._level
+        is_dust = reach <= _DUST * round_off[self._edges[1:] - 1][self._owner]
+        return np.where(is_dust & ~self._is_constant, reach, -1.0)
+
+    def _combined(
+        self, mix: Sparse, is_equality: np.ndarray, vanishes: np.ndarray, x: np.ndarray
+    ) -> Conditions:
         a, round_off = self._coefficients.with_round_off(x)
+        room = np.zeros(len(a))
+        room[self._is_constant] = self._totals(np.maximum(self._dust(a, round_off), 0)) * vanishes
         jacobian = mix @ self._coefficients.jacobian(x)[0]
         # Half, so that the validator's own order of addition cannot tip it over.
-        return Conditions(mix @ a, abs(mix) @ round_off / 2, is_equality, jacobian)
+        return Conditions(
+            mix @ (a + room), abs(mix) @ (round_off + room) / 2, is_equality, jacobian
+        )
 
     def _other(
         self,
