@@ -13,10 +13,10 @@ from pyomo_solpath._util.types import Block, Data, Executor, PerRow
 from pyomo_solpath.certify.holdout import HoldoutTest
 from pyomo_solpath.certify.pipeline import add_notes, make_criterion
 from pyomo_solpath.certify.replay.model import Counted, disagreement
-from pyomo_solpath.certify.splitting import for_given_rows
+from pyomo_solpath.certify.splitting import are_counted, for_given_rows
 from pyomo_solpath.certify.verdict import verdict
 from pyomo_solpath.errors import ModelError, NotCertifiedError
-from pyomo_solpath.modeling.all_rows import rows_to_draw, samples_of
+from pyomo_solpath.modeling.all_rows import drawn_rows
 from pyomo_solpath.modeling.components.own_variables import own_variables_restored_on_error
 from pyomo_solpath.modeling.model import require_concrete
 from pyomo_solpath.modeling.problem import Problem, read_model
@@ -29,6 +29,7 @@ from pyomo_solpath.reformulations.framework.training import Training
 from pyomo_solpath.reformulations.framework.transformation import find_block
 from pyomo_solpath.results.result import Result, describe
 from pyomo_solpath.sampling.design import Design
+from pyomo_solpath.sampling.further import FurtherRows
 from pyomo_solpath.sampling.samples import Samples
 from pyomo_solpath.sampling.table import SampleTable, read_new_rows
 from pyomo_solpath.solvers.outcome import Outcome, Status
@@ -83,10 +84,17 @@ def check(
         block = find_block(model)
         problem = read_model(model) if block is None else block.record.problem(model, block)
         criterion = make_criterion(problem.events, validator, confidence, seed)
-        wanted, stream = rows_to_draw(problem, criterion.beta)[0], (criterion.seed, _OWN_STREAM)
-        table = samples_of(problem, samples, stream, wanted, _read(data, problem))
+        table, further, _ = drawn_rows(
+            problem,
+            samples,
+            (criterion.seed, _OWN_STREAM),
+            criterion.beta,
+            in_parts=are_counted(criterion, dependence, groups),
+            trains=False,
+            given=_read(data, problem),
+        )
         design = Design.stated(dependence, groups, weights, table)
-        result = _result(problem, block, table, design, criterion, float(confidence))
+        result = _result(problem, block, table, further, design, criterion, float(confidence))
     result.options = describe(
         validator=validator,
         confidence=confidence,
@@ -104,6 +112,7 @@ def _result(
     problem: Problem,
     block: Block,
     table: SampleTable,
+    further: FurtherRows | None,
     design: Design,
     criterion: Criterion,
     confidence: float,
@@ -114,7 +123,7 @@ def _result(
     requirements = whole.checks.requirements
     with np.errstate(all="ignore"):
         x, noise = requirements.denoised(_present_values(whole))
-        proof = Proof(table, design, rows[_fit_thresholds(whole, x, criterion)])
+        proof = Proof(table, design, rows[_fit_thresholds(whole, x, criterion)], further=further)
         outcome = Outcome(Status.FEASIBLE, whole.objective_at(x), x)
         fault = requirements.fault(x, noise)
 
@@ -173,18 +182,11 @@ def _fit_thresholds(training: Training, x: np.ndarray, criterion: Criterion) -> 
 
     A threshold that the model holds may be that of another plan, or of other data.
     """
-    events = [evaluator for evaluator in training.evaluators if evaluator.is_cvar]
-    design, fitted = training.design, np.arange(training.n)
-    tested = fitted
-    if events:
-        count, needed = design.units(training.n), criterion.on(design).neediest[0]
-        n_tested = min(max(int((1 - _SHARE_FOR_THRESHOLD) * count), needed), count - 1)
-        fitted, tested = design.split(
-            training.table, training.stack.columns, criterion.seed, n_tested
-        )
-    for event in events:
-        samples = training.data(event.columns)[fitted]
-        j, requirements = event.positions[event.threshold], training.checks.requirements
-        best = event.best_threshold(x[event.positions, None], samples, training.weights)
-        x[j] = np.clip(best, requirements.lower[j], requirements.upper[j])
+    if not training.has_thresholds:
+        return np.arange(training.n)
+    design = training.design
+    count, needed = design.units(training.n), criterion.on(design).neediest[0]
+    n_tested = min(max(int((1 - _SHARE_FOR_THRESHOLD) * count), needed), count - 1)
+    fitted, tested = design.split(training.table, training.stack.columns, criterion.seed, n_tested)
+    x[:] = training.with_best_thresholds(x, fitted)
     return tested

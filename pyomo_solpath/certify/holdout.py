@@ -3,20 +3,26 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 
 import numpy as np
 
 from pyomo_solpath.errors import DataError
 from pyomo_solpath.modeling.stack import AffineStack, largest_of_each
 from pyomo_solpath.path.candidates import Candidate
-from pyomo_solpath.sampling.evaluation import Evaluator
+from pyomo_solpath.sampling.design import INDEPENDENT
+from pyomo_solpath.sampling.evaluation import Evaluator, Values
+from pyomo_solpath.sampling.further import FurtherRows
 from pyomo_solpath.validators.evidence import Evidence
 from pyomo_solpath.validators.proofs import Proof
 from pyomo_solpath.validators.selection import CandidateTests, Criterion, Pool
 
 _CACHED_CELLS = 25_000_000
 """Holds the copies of held-out rows to 200 MB."""
+
+
+def _on(measure: Values, samples: np.ndarray) -> Callable[[slice], np.ndarray]:
+    return lambda part: measure(samples[part])
 
 
 class HoldoutTest:
@@ -34,11 +40,16 @@ class HoldoutTest:
         self.table, self.rows = proof.table, proof.tested
         self.design = proof.design.of_rows(self.rows)
         self.criterion = proof.adapted(criterion).on(self.design)
-        self.criterion.require_rows(self.design.units(len(self.rows)), "there are {}")
-        pool = Pool(stack.pooled, self._pooled_evidence) if stack.pooled.any() else None
+        is_counted = criterion.is_default and self.design.kind == INDEPENDENT
+        self._further = proof.further if is_counted else None
+        self._n_further, self._further_violations = 0, np.zeros((0, 0), dtype=int)
+        count = self.design.units(len(self.rows)) + (self._further.count if self._further else 0)
+        self.criterion.require_rows(count, "there are {}")
+        is_pooled = stack.pooled.any() and self._further is None
+        pool = Pool(stack.pooled, self._pooled_evidence) if is_pooled else None
         self.tests = CandidateTests(
             self.criterion.among(len(candidates)),
-            self.evidence_of,
+            self.evidence_of if self._further is None else self._evidence_with_further,
             len(candidates),
             max(len(self.rows), 1),
             pool,
@@ -50,6 +61,8 @@ class HoldoutTest:
     def run(self, order: Sequence[int]) -> HoldoutTest:
         """On candidates that are all solved."""
         solved = list(self._with_solution(range(len(self.candidates))))
+        if self._further is not None and solved:
+            self._count_further(self._further, solved)
         self._examine(solved)
         order = list(self._with_solution(order))
         others = [] if self.criterion.validator.sequential else sorted(set(solved) - set(order))
@@ -68,6 +81,35 @@ class HoldoutTest:
         self.tests.run(one_by_one())
         self._examine(self._with_solution(range(len(self.candidates))))
         return self
+
+    @property
+    def all_rows(self) -> np.ndarray:
+        """The positions of the tested rows, with the further ones after those of the table."""
+        if not self._n_further:
+            return self.rows
+        start = self.table.n_rows - len(self.rows)
+        positions = np.arange(start, self.table.n_rows + self._n_further, dtype=np.int32)
+        positions[: len(self.rows)] = self.rows
+        return positions
+
+    def _count_further(self, further: FurtherRows, positions: list[int]) -> None:
+        """Every part is drawn once, for all candidates and all chance constraints."""
+        self._further_violations = np.zeros(self.tests.estimates.shape, dtype=int)
+        chance = [k for k, claim in enumerate(self.criterion.claims) if claim.is_chance]
+        for part, rows in further.parts():
+            for k in chance:
+                evaluator, claim = self.evaluators[k], self.criterion.claims[k]
+                violated = evaluator.violated(self.solutions(evaluator, positions))
+                samples = part.take(rows, evaluator.columns)
+                own = Evidence(claim, _on(violated, samples), len(rows), len(positions))
+                self._further_violations[k, positions] += own.totals
+            self._n_further += len(rows)
+
+    def _evidence_with_further(self, k: int, positions: list[int]) -> Evidence:
+        evidence = self.evidence_of(k, positions)
+        if not evidence.claim.is_chance or not self._n_further:
+            return evidence
+        return evidence.with_further(self._n_further, self._further_violations[k, positions])
 
     def _with_solution(self, positions: Iterable[int]) -> Iterator[int]:
         return (j for j in positions if self.candidates[j].solution is not None)

@@ -32,7 +32,9 @@ def degrees_of_freedom(problem: Problem) -> int:
     """Roughly how many directions of the decision are estimated from the data."""
     free = {id(v) for event in problem.events for v in event.variables if not v.fixed}
     entries = {column for event in problem.events for column in event.columns.tolist()}
-    return min(len(free), len(entries))
+    # In a joint event, such as that of a policy, each inequality turns on its own.
+    widest = max((event.n_coefficients for event in problem.events), default=0)
+    return min(len(free), max(len(entries), widest))
 
 
 def best_size(problem: Problem, n: int, criterion: Criterion, fits_tail: bool) -> int:

@@ -88,6 +88,7 @@ def certified(
     plan = plan.under(proof, criterion.beta)
     for entry in _while_time_lasts(plan.entries):
         with _driving(plan, entry, split, progress) as (driver, choice):
+            driver.notes += filter(None, [split.advice])
             test = HoldoutTest(driver.candidates, split.training.stack, proof, criterion)
             if stops_early:
                 test.run_while_solving(driver.solve_in_order())

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import contextlib
-import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
@@ -13,10 +12,22 @@ from pyomo_solpath._util.progress import Progress
 from pyomo_solpath._util.types import Mesh, SolverChoice
 from pyomo_solpath.certify import automatic
 from pyomo_solpath.certify.automatic import Choice
-from pyomo_solpath.errors import OptionError, SolpathError
+from pyomo_solpath.errors import (
+    OptionError,
+    SizeLimitError,
+    SolpathError,
+    SolverError,
+    UnsupportedError,
+)
 from pyomo_solpath.modeling.problem import Problem
 from pyomo_solpath.path.driver import Driver, driving, for_automatic_mesh
-from pyomo_solpath.reformulations.framework.family import family_class, make_family, option_names
+from pyomo_solpath.reformulations.framework.family import (
+    Family,
+    family_class,
+    make_family,
+    option_names,
+)
+from pyomo_solpath.reformulations.framework.parameter import Point
 from pyomo_solpath.reformulations.framework.training import Training
 from pyomo_solpath.reformulations.framework.writer import Settings, check_kinds
 from pyomo_solpath.solvers.choice import resolve
@@ -77,12 +88,10 @@ class Plan:
         return leans or (is_automatic and automatic.expects_tail_fit(problem))
 
     @property
-    def fewest_for_quantiles(self) -> float:
-        """The number of events from which all rows go to order statistics, if those apply."""
+    def takes_order_statistics(self) -> bool:
+        """Whether all rows go to order statistics, where those apply."""
         (choice, mesh), *others = self.entries
-        if others or mesh is not None or choice.options:
-            return math.inf
-        return {AUTO: 2, _QUANTILES: 1}.get(choice.name, math.inf)
+        return choice.name in (AUTO, _QUANTILES) and not (others or choice.options) and mesh is None
 
     def under(self, proof: Proof, beta: float) -> Plan:
         if (settled := proof.mesh(beta)) is None:
@@ -99,32 +108,28 @@ class Plan:
         settings = (
             self.settings if mesh is not None else for_automatic_mesh(self.settings, training)
         )
-        search = automatic.Search([wanted])
-        if wanted.name == AUTO:
-            search = automatic.Search.of(training, settings, progress, compare=mesh is None)
+        if wanted.name == AUTO and mesh is None:
+            with automatic.chosen(training, settings, progress) as (driver, choice):
+                driver.plan(None)
+                yield driver, choice
+            return
         errors: list[SolpathError] = []
-        for choice in search:
+        for choice in automatic.for_given_mesh(training) if wanted.name == AUTO else [wanted]:
             with contextlib.ExitStack() as stack:
-                family = search.pilots.family_of(choice)
+                family = make_family(choice.name, choice.options)
                 try:
                     points = _points(family, training, mesh)
                     driver = stack.enter_context(driving(family, training, settings, progress))
-                    driver.outcomes.update(search.pilots.outcomes.get(choice.name, {}))
-                    is_accepted = mesh is not None or search.accepts(choice, driver)
-                except automatic.UNSUITABLE as error:
+                except (UnsupportedError, SolverError, SizeLimitError) as error:
                     errors.append(error)
-                    # A given mesh means something else to another family.
-                    if mesh is not None and isinstance(error, OptionError):
-                        raise
                     continue
-                if is_accepted:
-                    driver.plan(points)
-                    yield driver, choice
-                    return
+                driver.plan(points)
+                yield driver, choice
+                return
         raise errors[-1]
 
 
-def _points(family: Any, training: Training, mesh: Mesh) -> Any:
+def _points(family: Family, training: Training, mesh: Mesh) -> list[Point] | None:
     """The checked mesh. The range of s is known before anything is written or solved."""
     if mesh is None:
         return None

@@ -121,7 +121,7 @@ def solve(
                     problem.events, validator, confidence, seed, len(plan.entries)
                 )
                 split = split_rows(
-                    problem, rows, criterion, plan.fits_tail(problem), plan.fewest_for_quantiles
+                    problem, rows, criterion, plan.fits_tail(problem), plan.takes_order_statistics
                 )
             assessment = Assessment(criterion, float(confidence), if_uncertified)
             result = certified(plan, split, assessment, progress, executor)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-import math
+import itertools
 import numbers
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
@@ -13,18 +13,18 @@ from pyomo_solpath._util import checks
 from pyomo_solpath._util.types import Holdout, PerRow
 from pyomo_solpath.certify.holdout_size import FEWEST_TRAINING_ROWS, best_size
 from pyomo_solpath.errors import OptionError, SeriesTooShort, TooFewSamplesError
-from pyomo_solpath.modeling.all_rows import rows_to_draw, samples_of
-from pyomo_solpath.modeling.directions import count_quantiles
+from pyomo_solpath.modeling.all_rows import drawn_rows
+from pyomo_solpath.modeling.directions import count_quantiles, fixed_directions
 from pyomo_solpath.modeling.problem import Problem
 from pyomo_solpath.reformulations.framework.training import Training
 from pyomo_solpath.sampling import serial
-from pyomo_solpath.sampling.design import AUTO, GROUPS, SERIAL, STRONG_DRIFT, Design
+from pyomo_solpath.sampling.design import AUTO, GROUPS, INDEPENDENT, SERIAL, STRONG_DRIFT, Design
 from pyomo_solpath.sampling.table import SampleTable
 from pyomo_solpath.validators.proofs import OrderStatistics, Proof
 from pyomo_solpath.validators.selection import Criterion
 
-_ROOM = 1.5
-"""With fewer times the rows that it needs, an order statistic is the largest row, or fails."""
+_SEVERAL = 4
+"""From this many constraints on, one shared margin has a price that is worth a note."""
 _HELD_OUT_SHARE = 0.75
 """About what a series leaves for the test."""
 
@@ -43,6 +43,13 @@ class RowOptions:
 class Split(NamedTuple):
     training: Training
     proof: Proof
+    advice: str = ""
+    """What would open a proof on all rows, where little stands in its way."""
+
+
+def are_counted(criterion: Criterion, dependence: Any, groups: PerRow) -> bool:
+    """Whether a chance constraint's test needs only the number of its violations."""
+    return criterion.is_default and dependence != SERIAL and groups is None
 
 
 def for_given_rows(
@@ -81,11 +88,13 @@ def split_rows(
     options: RowOptions,
     criterion: Criterion,
     fits_tail: bool,
-    fewest_for_quantiles: float = math.inf,
+    takes_order_statistics: bool = False,
 ) -> Split:
-    """From ``fewest_for_quantiles`` events on, order statistics are used where they can be."""
-    holdout, (tested, wanted) = options.holdout, rows_to_draw(problem, criterion.beta)
-    samples = samples_of(problem, options.samples, (criterion.seed,), wanted)
+    holdout = options.holdout
+    in_parts = holdout is None and are_counted(criterion, options.dependence, options.groups)
+    samples, further, tested = drawn_rows(
+        problem, options.samples, (criterion.seed,), criterion.beta, in_parts=in_parts
+    )
     design = Design.stated(options.dependence, options.groups, options.weights, samples)
     n, everything = samples.n_rows, design.possible_rows(samples.n_rows)
     if not samples.n_columns:
@@ -100,30 +109,34 @@ def split_rows(
                 "the order of the rows means nothing, pass dependence='independent'; to go on "
                 "with the latest rows regardless, dependence='serial'."
             )
-        is_open = holdout is None and len(problem.events) >= fewest_for_quantiles
+        further = further if design.kind == INDEPENDENT else None
+        is_open = holdout is None and takes_order_statistics and further is None
         count = count_quantiles(problem.events) if is_open and criterion.is_default else 0
         on_all_rows = _on_all_rows(samples, design, count, criterion)
         if on_all_rows is not None:
             training = Training(problem, samples, everything, design=design, all_recur=True)
             return Split(training, on_all_rows)
-        if holdout is None and n == wanted and len(samples.drawn) == len(samples.names):
+        advice = _advice(problem, count, criterion) if is_open and criterion.is_default else ""
+        if holdout is None and tested is not None:
             holdout = tested / n
         size = _units_held_out(problem, n, holdout, design, criterion.on(design), fits_tail)
         rows, held_out = design.split(samples, problem.columns, criterion.seed, size)
     else:
-        held_out = samples.positions(holdout, "holdout")
+        held_out, advice = samples.positions(holdout, "holdout"), ""
         rows = checks.other_rows(held_out, n)
         design, held_out = for_given_rows(
             design, samples, held_out, rows, problem.columns, criterion
         )
-    own = design.of_rows(held_out)
-    criterion.on(own).require_rows(own.units(len(held_out)), "holdout gives {}")
+    own, more = design.of_rows(held_out), further.count if further else 0
+    criterion.on(own).require_rows(own.units(len(held_out)) + more, "holdout gives {}")
     if len(rows) < FEWEST_TRAINING_ROWS:
         raise TooFewSamplesError(
             f"holdout leaves {len(rows)} of {n} rows for training, which needs at least "
             f"{FEWEST_TRAINING_ROWS}. Hold out fewer."
         )
-    return Split(Training(problem, samples, rows, design=design), Proof(samples, design, held_out))
+    training = Training(problem, samples, rows, design=design)
+    training.n_held_out += more
+    return Split(training, Proof(samples, design, held_out, further=further), advice)
 
 
 def _on_all_rows(
@@ -140,12 +153,23 @@ def _on_all_rows(
     return None if design.is_sampled else Proof(samples, design, rows)
 
 
+def _advice(problem: Problem, quantiles: int, criterion: Criterion) -> str:
+    gain = "each constraint would get an order statistic of all rows, which usually costs less"
+    if quantiles:
+        needed = replace(criterion, beta=criterion.beta / quantiles).neediest[0]
+        return f"With {needed} independent rows, {gain}."
+    if len(problem.events) < _SEVERAL:
+        return ""
+    turning = (event for event in problem.events if fixed_directions(event) is None)
+    first, *others = itertools.islice(turning, 2)
+    return "" if others else f"Only '{first.name}' has no fixed direction. Without it, {gain}."
+
+
 def _are_enough(design: Design, n: int, criterion: Criterion) -> bool:
-    """With room for the test to allow a few violations."""
     rows_per_unit = (
         design.rows_per_unit * serial.widening(criterion.beta) if design.kind == SERIAL else 1.0
     )
-    return design.units(n) / rows_per_unit >= _ROOM * criterion.neediest[0]
+    return design.units(n) / rows_per_unit >= criterion.neediest[0]
 
 
 def _units_held_out(

@@ -91,7 +91,9 @@ def _proof(path: Path, solved: Proof, rows: Any, design: Design, criterion: Crit
         raise OptionError("With weights, every row is checked. Drop rows.")
     proof = replace(solved, design=design)
     if rows is not None or not proof.holds_for_any_solution(criterion):
-        proof = Proof(table, design, solved.tested)
+        proof = Proof(
+            table, design, solved.tested, further=solved.further if rows is None else None
+        )
     if proof.holds_for_any_solution(criterion):
         tested, trained = design.possible_rows(table.n_rows), trained[:0]
     else:

@@ -50,7 +50,7 @@ def verdict(
         path=path,
         candidate=None if chosen is None else path[chosen],
         constraints={} if shown is None else _constraints(test, path, shown, bool(objection)),
-        holdout_rows=test.rows,
+        holdout_rows=test.all_rows,
         statistics=_statistics(test),
         dependence=design.kind,
         effective_rows=_effective_rows(test, shown),

@@ -89,6 +89,12 @@ class Event:
         return position * (self.tail_share or 1.0)
 
     @property
+    def n_coefficients(self) -> int:
+        """How many times an inequality reads an uncertain entry."""
+        own = (len(self.columns[inequality.columns]) for inequality in self.frozen)
+        return sum(own) or len(self.columns)
+
+    @property
     def is_affine(self) -> bool:
         """Whether each inequality is affine in the data."""
         return self.stage is None and all(inequality.affine for inequality in self.frozen)

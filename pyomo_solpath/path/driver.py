@@ -31,6 +31,7 @@ from pyomo_solpath.reformulations.framework.training import Training
 from pyomo_solpath.reformulations.framework.transformation import applied, solver_for
 from pyomo_solpath.reformulations.framework.writer import Settings
 from pyomo_solpath.solvers.choice import COMPILED
+from pyomo_solpath.solvers.options import Search
 from pyomo_solpath.solvers.outcome import Outcome, Status
 from pyomo_solpath.validators.proofs import Proof
 
@@ -38,10 +39,14 @@ _SKIPPED = Outcome(Status.SKIPPED)
 _LARGE, _MANY_INTEGERS = 300, 25
 """Variables and constraints, of which a declared inequality counts as five; or integer variables.
 From here on, a hundred solves take over a second."""
+_MANY_COEFFICIENTS = 100_000
+"""In a reformulation, where they make even a small model slow."""
 _SLOW_POINTS = 12
-"""Where testing a candidate takes a solve for each row."""
+"""Where each takes an integer solve, or a solve for each held-out row."""
 _USUAL_GAP = 1e-4
-"""HiGHS's default. A few solves lie much further apart than that."""
+"""HiGHS's default. Neighbouring solves lie much further apart than that."""
+_STALLED_NODES = 5000
+"""A search that finds nothing better in so many is only proving, which no candidate needs."""
 
 
 @contextlib.contextmanager
@@ -62,7 +67,8 @@ def is_large(training: Training) -> bool:
 
 
 def for_automatic_mesh(settings: Settings, training: Training) -> Settings:
-    return replace(settings, gap=_USUAL_GAP) if is_large(training) else settings
+    is_exact = not training.design.is_sampled and not is_large(training)
+    return replace(settings, search=Search(None if is_exact else _USUAL_GAP, _STALLED_NODES))
 
 
 class Driver:
@@ -88,21 +94,30 @@ class Driver:
         self.candidates: list[Candidate] = []
         self.order: list[int] = []
         """The candidates to test, safest first."""
-        self._notes: list[str] = []
+        self.notes: list[str] = []
         self._has_given_mesh = self._is_chain = self._infeasible_by_itself = False
 
     def _solve(self, point: Point) -> Outcome:
         if point not in self.outcomes:
             solve = functools.partial(self.backend.solve, parts_of(point))
-            self.outcomes[point] = self._priced(in_time(solve, self.backend.problem_class.integer))
+            self.outcomes[point] = self._completed(
+                in_time(solve, self.backend.problem_class.integer)
+            )
             self.progress.advance()
         return self.outcomes[point]
 
-    def _priced(self, outcome: Outcome) -> Outcome:
-        """Training leaves rows out of the cost of a second stage, and the objective does not."""
-        if outcome.values is None or not self.training.stages.priced:
+    def _completed(self, outcome: Outcome) -> Outcome:
+        """Undoes two side effects of training.
+
+        A margin pushes a CVaR's threshold into the tail, where few rows are left to test it. And
+        some rows are left out of the cost of a second stage.
+        """
+        training, x = self.training, outcome.values
+        if x is not None and training.has_thresholds and training.design.is_sampled:
+            outcome = replace(outcome, values=training.with_best_thresholds(x, slice(None)))
+        if x is None or not training.stages.priced:
             return outcome
-        objective = self.training.objective_at(outcome.values)
+        objective = training.objective_at(x)
         return replace(outcome, objective=objective) if np.isfinite(objective) else outcome
 
     def at(self, point: Point) -> Candidate:
@@ -121,8 +136,10 @@ class Driver:
         return self._pilots[ray]
 
     def _effort(self) -> Effort:
-        if not is_large(self.training):
+        if not is_large(self.training) and self.record.coefficients < _MANY_COEFFICIENTS:
             fine = THOROUGH if self.training.design.is_sampled else EXACT
+            if self.backend.problem_class.integer and fine is THOROUGH:
+                return replace(SPARING, points=_SLOW_POINTS)
             return fine if self.backend.is_quick else SPARING
         problem = self.training.problem
         # A chord has no duals, and leaves a set that is not convex.
@@ -158,7 +175,7 @@ class Driver:
             training.problem,
             order=self.order,
             infeasible_by_itself=self._infeasible_by_itself,
-            notes=self._notes,
+            notes=self.notes,
         )
         return Path(
             self.candidates,
@@ -176,15 +193,17 @@ class Driver:
     def _automatic_mesh(self) -> list[Point]:
         s_range = self.record.s_range
         pilots = {ray: self.pilot(ray) for ray in s_range.rays}
+        for pilot in pilots.values():
+            pilot.add_reserves()
         best_score = max(pilot.best_score for pilot in pilots.values())
         if -np.inf < best_score < 0 and not stopping.clock().reason:
             cause = f"The path of '{self.record.method}' ends before it is safe enough"
             for failure in filter(None, (pilot.failure for pilot in pilots.values())):
                 cause = f"Solver '{self.backend.name}' failed at the safer values of s ({failure})"
-            self._notes.append(
+            self.notes.append(
                 f"{cause}: on the training rows, even the safest solution looks unlikely to pass."
             )
-            warn(self._notes[-1])
+            warn(self.notes[-1])
         share = len(pilots) ** -0.5
         points = [point for ray, p in pilots.items() for point in self._points(p, ray, share)]
         return sorted(set(points), key=parts_of)
@@ -245,7 +264,7 @@ class Driver:
         def collect(run: list[Point], outcomes: Any) -> None:
             if isinstance(outcomes, executors.Lost):
                 outcomes = [Outcome(Status.FAILED, message=outcomes.reason)] * len(run)
-            self.outcomes.update(zip(run, map(self._priced, outcomes)))
+            self.outcomes.update(zip(run, map(self._completed, outcomes)))
             stopping.clock().has_solution |= any(each.values is not None for each in outcomes)
             self.progress.advance(len(run))
 

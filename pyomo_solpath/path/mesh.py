@@ -15,7 +15,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pyomo_solpath.path.score import CERTAIN
+from pyomo_solpath.path.score import CERTAIN, PassingScore
 from pyomo_solpath.reformulations.framework.parameter import Extension, ParameterRange
 from pyomo_solpath.solvers.outcome import Outcome, Status
 
@@ -36,17 +36,25 @@ class Effort:
     visits_every_knot: bool = False
     interpolates: bool = False
     """Whether the added points are made from their neighbours, and not solved."""
+    reserves: int = 2
+    """The fewest solutions that are far safer than the training rows ask for."""
 
 
-THOROUGH = Effort(points=120, extensions=16, bisections=24, depth=10, visits_every_knot=True)
+THOROUGH = Effort(
+    points=120, extensions=16, bisections=24, depth=10, visits_every_knot=True, reserves=3
+)
 SPARING = Effort(points=24, extensions=7, bisections=10, depth=6)
 """For slow solves. With 120 points, the mesh costs far less than the test's margin does."""
 FRUGAL = Effort(points=60, extensions=7, bisections=10, depth=6, interpolates=True)
 """For large models, which get about six solves."""
-EXACT = Effort(points=16, extensions=16, bisections=36, depth=36, visits_every_knot=True)
+EXACT = Effort(
+    points=16, extensions=16, bisections=36, depth=36, visits_every_knot=True, reserves=0
+)
 """For weighted rows, where halving finds the very limit."""
 _SOLVED_BISECTIONS = 2
 """Between two solutions, a chord is nearly as good as a solve. Integers get one more."""
+_RESERVE_SOLVES = 2
+"""For each reserve, since some steps go past the last s that has a solution."""
 _SAFEST_NEEDED = 5.0
 """A score at which a first test all but never fails, even if the score is a little off."""
 
@@ -72,7 +80,7 @@ class Pilot:
         self,
         s_range: ParameterRange,
         solve: Callable[[float], Outcome],
-        score_of: Callable[[np.ndarray], float],
+        score_of: PassingScore,
         effort: Effort,
         is_integer: bool = False,
     ) -> None:
@@ -134,6 +142,39 @@ class Pilot:
         if before and all(_same(before[0 if safer else -1], probe) for probe in added):
             for probe in added:
                 del self.probes[probe.knot]
+
+    def add_reserves(self) -> None:
+        """Candidates far on the safe side, for a tail that is longer than the training rows show.
+
+        Nothing is certified if the first candidate fails, and safer ones cost no confidence. They
+        cannot wait for that failure, since turning to them then would spend β a second time.
+        """
+        solved, outward = self.solved(), self.range.direction
+        if not solved or not self.effort.reserves:
+            return
+        edge, added = solved[0], 0
+        assert edge.outcome.values is not None
+        is_dear = not self.effort.visits_every_knot
+        if is_dear and self._score_of.is_vouched_for(edge.outcome.values, CLEARLY_SAFE):
+            return
+        too_safe = [knot for knot in self.probes if outward * (knot - edge.knot) > 0]
+        barrier = min(too_safe, key=lambda knot: outward * knot, default=None)
+        for _ in range(_RESERVE_SOLVES * self.effort.reserves):
+            knot = self._beyond(edge.knot, outward)
+            # A margin begins at a fraction of the spread, and a storm is tens of times that.
+            knot = self._beyond(knot, outward) if isinstance(knot, Extension) else knot
+            if barrier is not None and outward * (knot - barrier) >= 0:
+                knot = self.range.snap((edge.knot + barrier) / 2)
+            if knot in self.probes:
+                return
+            probe = self._visit(knot)
+            if probe.outcome.values is None or probe.score < min(edge.score, _SAFEST_NEEDED):
+                # The model has no solution there, or one that would stop the test.
+                barrier = self.probes.pop(knot).knot if probe.outcome.values is not None else knot
+                continue
+            edge, added = probe, added + 1
+            if added >= self.effort.reserves and edge.score >= CERTAIN:
+                return
 
     def _beyond(self, knot: float, outward: int) -> float:
         end = self.range.end(outward)
@@ -209,6 +250,10 @@ class Pilot:
         failed = itertools.takewhile(lambda probe: probe.outcome.values is None, ordered)
         causes = (p.outcome.message or str(p.outcome.status) for p in failed if math.isnan(p.score))
         return next(causes, "").rstrip(".")
+
+    def solution_near(self, score: float) -> np.ndarray | None:
+        nearest = min(self.solved(), key=lambda probe: abs(probe.score - score), default=None)
+        return None if nearest is None else nearest.outcome.values
 
     def objective_at(self, score: float) -> float | None:
         """The objective where the path has this score; None if it never gets that safe."""

@@ -18,11 +18,12 @@ from pyomo_solpath._util.lazy import special
 from pyomo_solpath.modeling.stack import largest_of_each
 from pyomo_solpath.reformulations.framework.training import Training
 from pyomo_solpath.reformulations.terms.scales import normal_quantile, quantile_error
+from pyomo_solpath.sampling.design import SERIAL
 
 CERTAIN = 60.0
 """Stands for an infinite score, which could not be interpolated."""
-_MOST_ROWS = 20_000
-"""Enough to place a mesh, at a cost that does not grow with the data."""
+_MOST_ROWS, _TAIL_ROWS = 20_000, 20
+"""Enough to place a mesh, at a cost that does not grow with the data, unless the risk is tiny."""
 _SHORTLIST, _MOST_CELLS = 5, 10_000_000
 """The rough score seldom misplaces the worst event by more. It reads up to 80 MB of values."""
 _RANGE_IN_DEVIATIONS = 6
@@ -39,12 +40,21 @@ class PassingScore:
 
     def __init__(self, training: Training, fits_tail: bool) -> None:
         self.training, self.fits_tail = training, fits_tail
-        self.n = max(min(training.n, _MOST_ROWS), 1)
+        enough = max(_MOST_ROWS, round(_TAIL_ROWS / min(training.risks(), default=1.0)))
+        self.n = max(min(training.n, enough), 1)
         self.held_out = training.n_held_out or self.n
         # Each free decision hides about one violation if fitted to the tail, and fewer otherwise.
         self.optimism = (1.0 if fits_tail else 0.25) * self.n / max(training.n, 1)
 
-    def __call__(self, solution: np.ndarray) -> float:
+    def is_vouched_for(self, solution: np.ndarray, score: float) -> bool:
+        """Whether counts alone give this score, with no guess at the tail past the largest row.
+
+        A stretch of a series vouches for nothing, since it may lack the storms of a later one.
+        """
+        return self.training.design.kind != SERIAL and self(solution, reach=0.0) >= score
+
+    def __call__(self, solution: np.ndarray, reach: float = 1.0) -> float:
+        """``reach`` is the trust in a normal tail beyond the training rows."""
         if not self.training.design.is_sampled:
             return CERTAIN if self._holds_exactly(solution) else -CERTAIN
         scores = [CERTAIN]
@@ -52,13 +62,13 @@ class PassingScore:
             evaluator = self.training.evaluators[k]
             if not len(evaluator.positions):
                 continue
-            g = self.training.values_at(k, solution, _MOST_ROWS)
+            g = self.training.values_at(k, solution, self.n)
             if evaluator.is_chance:
                 # Past a fitted joint event's largest g, another row's tail may take over.
-                trust = 1 / 3 if self.fits_tail and len(evaluator.inequality_sizes) > 1 else 1.0
+                trust = reach / (3 if self.fits_tail and len(evaluator.inequalities) > 1 else 1)
                 sizes = np.abs(solution[evaluator.positions])
                 degrees_of_freedom = min(
-                    int((sizes > 1e-6 * sizes.max()).sum()), len(evaluator.columns)
+                    int((sizes > 1e-6 * sizes.max()).sum()), self.training.events[k].n_coefficients
                 )
                 clearance = self._quantile(
                     g, self.optimism * degrees_of_freedom, trust
@@ -66,6 +76,7 @@ class PassingScore:
                 clearance /= quantile_error(evaluator.risk)
             else:
                 clearance = _ratio(-g.mean(), g.std()) if np.isfinite(g).all() else -CERTAIN
+                clearance = clearance if reach or np.ptp(g) else min(clearance, 0.0)
             margin = (
                 clearance * math.sqrt(self.held_out / self.training.rows_per_unit)
                 - _TYPICAL_CRITICAL_VALUE

@@ -25,7 +25,7 @@ from pyomo_solpath.solvers.external.backend import PyomoBackend
 from pyomo_solpath.solvers.external.discovery import INSTALL_NLP, INSTALL_SCIP, NamedSolver
 from pyomo_solpath.solvers.external.rescaled import Rescaled, is_badly_scaled
 from pyomo_solpath.solvers.external.vendors import name_of, vendor_of
-from pyomo_solpath.solvers.options import Options
+from pyomo_solpath.solvers.options import Options, Search
 from pyomo_solpath.solvers.outcome import ProblemClass, Task
 
 COMPILED = {Highs.name: Highs, Clarabel.name: Clarabel}
@@ -34,7 +34,10 @@ _CURVED_GAP = 10
 
 
 def open_backend(
-    task: Task, solver: SolverChoice = None, solver_options: Any = None, gap: float | None = None
+    task: Task,
+    solver: SolverChoice = None,
+    solver_options: Any = None,
+    search: Search | None = None,
 ) -> Checked:
     stated = checks.options(solver_options, "solver_options")
     if not checks.is_number(stated.get("time_limit", 0)):
@@ -53,8 +56,10 @@ def open_backend(
         )
     vendor = vendor_of(name)
     options = Options(stated if isinstance(solver, str) else vendor.stated(solver, stated))
-    if gap is not None and kind.integer and vendor.gap:
-        options = options.preferring({vendor.gap: gap * (_CURVED_GAP if kind.curved else 1)})
+    if search is not None and kind.integer:
+        gap = search.gap and search.gap * (_CURVED_GAP if kind.curved else 1)
+        limits = {vendor.gap: gap, vendor.stalled_nodes: search.stalled_nodes}
+        options = options.preferring({name: n for name, n in limits.items() if name and n})
     if isinstance(solver, str):
         assert program is not None
         backend = COMPILED[solver]

@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 from pyomo_solpath._util import checks
 
@@ -13,6 +13,13 @@ from pyomo_solpath._util import checks
 _DIFFERENCES = re.compile("absgap|gapabs|absmipgap|absstop|allowablegap")
 _VALUES = re.compile("^objective(target|bound)|^cutoff|^best(obj|bd)stop|abscutoff")
 _SHARES = re.compile("(rel|mip|/|^)gap$|relstop|^ratio")
+
+
+class Search(NamedTuple):
+    """When an integer solve may stop: at a relative gap, or after nodes that bring no gain."""
+
+    gap: float | None = None
+    stalled_nodes: int | None = None
 
 
 @dataclass(frozen=True)

@@ -76,6 +76,12 @@ class Evidence:
             return self._nearness()
         return self.values, np.full(self.n_candidates, self.claim.limit)
 
+    def with_further(self, n_rows: int, violations: np.ndarray) -> Evidence:
+        """For a test that reads counts alone, with these from rows that were not kept."""
+        more = Evidence(self.claim, self._losses, self.n_rows + n_rows, self.n_candidates)
+        more.totals = self.totals + violations
+        return more
+
     def on_rows(self, rows: np.ndarray) -> np.ndarray:
         return self._losses(rows)
 

@@ -5,13 +5,15 @@ docs/guarantee.md has both proofs in full.
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
 from pyomo_solpath._util.lazy import special
 from pyomo_solpath._util.stored import Stored
 from pyomo_solpath.sampling.design import Design
+from pyomo_solpath.sampling.further import FurtherRows
 from pyomo_solpath.sampling.table import SampleTable
 from pyomo_solpath.validators.exact import Monotone
 from pyomo_solpath.validators.selection import Criterion
@@ -28,11 +30,16 @@ class Proof(Stored):
     table: SampleTable
     design: Design
     tested: np.ndarray | None = None
+    further: FurtherRows | None = field(default=None, kw_only=True)
+    """More rows for the chance constraints. A sampler does not pickle, so a copy has none."""
+
+    def stored_attributes(self) -> dict[str, Any]:
+        return {name: item for name, item in vars(self).items() if name != "further"}
 
     @property
     def is_sequential(self) -> bool:
-        """Whether the candidates after the first failure are of no use."""
-        return self.design.is_sampled
+        """Whether to test while solving, and so spare the candidates after the first failure."""
+        return self.design.is_sampled and self.further is None
 
     def holds_for_any_solution(self, criterion: Criterion) -> bool:
         """Whether a solution may have been fitted on the rows that are tested."""
@@ -75,5 +82,7 @@ class OrderStatistics(Proof):
         s = float(-special.ndtri(beta / self.count))
         reason += (
             f"{self.count} order statistics of all rows settle them, with the error rate shared"
+            if self.count > 1
+            else "one order statistic of all rows settles it"
         )
-        return sorted({s + 1, s, min(s, s / 2), min(s, 0.0)}), reason
+        return sorted({s + 1, s, min(s, s / 2), min(s, -0.5)}), reason

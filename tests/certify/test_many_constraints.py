@@ -90,7 +90,9 @@ def test_rows_are_held_out_wherever_the_argument_does_not_apply():
     for arguments in ({"holdout": 0.7}, {"validator": "gaussian"}, {"mesh": [3, 4, 5]}):
         result = solpath.solve(products(data), "order_statistics", **arguments)
         assert not set(result.path.training_rows) & set(result.holdout_rows)
-    assert solpath.solve(products(data[:100])).method != "order_statistics"
+    few = solpath.solve(products(data[:85]))  # 0.95**86 is the first power below 0.05 / 4
+    assert few.method != "order_statistics" and "With 86 independent rows" in few.notes[0]
+    assert solpath.solve(products(data[:86])).objective == pytest.approx(data[:86].max(0).sum())
     with pytest.raises(solpath.UnsupportedError, match=r"'met'.*direction"):
         solpath.solve(products(data, joint=True), "order_statistics")
 

@@ -30,7 +30,7 @@ def test_a_series_is_noticed_split_in_time_and_counted_at_its_worth(tmp_path):
     m = stock(ar(np.random.default_rng(0), 8000, 0.9), 0.95)
     with warnings.catch_warnings():
         warnings.simplefilter("error")
-        result = solpath.solve(m)
+        result = solpath.solve(m, "ellipsoid")
     trained, tested = result.path.training_rows, result.holdout_rows
     assert (result.dependence, result.guarantee) == ("serial", "asymptotic")
     assert trained.max() + 10 < tested[0] and (np.diff(tested) == 1).all() and tested[-1] == 7999
@@ -38,7 +38,7 @@ def test_a_series_is_noticed_split_in_time_and_counted_at_its_worth(tmp_path):
     assert "stationary" in text(result) and f"about {result.effective_rows:.0f} indep" in text(
         result
     )
-    assert solpath.solve(m, dependence="serial").objective == result.objective
+    assert solpath.solve(m, "ellipsoid", dependence="serial").objective == result.objective
     assert solpath.validate(result.path).objective == result.objective
     result.save(tmp_path / "plan.json")
     assert str(solpath.load(tmp_path / "plan.json")) == str(result)
@@ -97,14 +97,17 @@ def test_sorted_rows_and_interleaved_ones_are_pointed_out():
 
 def test_groups_stay_whole_and_keep_a_finite_sample_guarantee():
     data, groups = grouped(np.random.default_rng(0))
-    result = solpath.solve(stock(data, 0.95), groups=groups)
+    result = solpath.solve(stock(data, 0.95), "ellipsoid", groups=groups)
     assert not set(groups[result.path.training_rows]) & set(groups[result.holdout_rows])
     assert result.guarantee == "finite-sample" and "random row in a random group" in text(result)
     assert result.effective_rows == len(set(groups[result.holdout_rows]))
     assert 0.015 < stats.norm.sf(result.objective) < 0.05
     assert solpath.validate(result.path).objective == result.objective
     names = pd.Series([f"site {g}" for g in groups]).sample(frac=1, random_state=0)
-    assert solpath.solve(stock(pd.Series(data), 0.95), groups=names).objective == result.objective
+    assert (
+        solpath.solve(stock(pd.Series(data), 0.95), "ellipsoid", groups=names).objective
+        == result.objective
+    )
     with pytest.raises(solpath.OptionError, match="whole groups"):
         solpath.solve(stock(data, 0.95), groups=groups, holdout=range(5000))
     with pytest.raises(solpath.TooFewSamplesError, match=r"held-out groups.*20 groups in all"):
@@ -224,7 +227,7 @@ def test_draws_follow_the_seed_and_leave_the_model_alone(tmp_path):
     m = drawn(sampler=stats.norm())
     first, again, other = (solpath.solve(m, samples=500, seed=seed) for seed in (1, 1, 2))
     assert first.objective == again.objective != other.objective
-    assert len(first.holdout_rows) + len(first.path.training_rows) == 500
+    assert len({*first.holdout_rows, *first.path.training_rows}) == 500
     assert "sampler" in printed(m.clone())
     first.save(tmp_path / "plan.json")
     with warnings.catch_warnings():
@@ -239,7 +242,7 @@ def test_samplers_are_independent_and_match_the_rows_of_data():
     m.a, m.b = (solpath.UncertainParam(sampler=stats.norm()) for _ in range(2))
     m.met.set_value(m.demand + m.a - m.b <= m.x)
     result = solpath.solve(m)
-    assert len(result.holdout_rows) + len(result.path.training_rows) == 3000
+    assert len({*result.holdout_rows, *result.path.training_rows}) == 3000
     assert m.x.value == pytest.approx(1.7 * 2**0.5, rel=0.08)
 
 

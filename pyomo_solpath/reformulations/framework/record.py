@@ -32,6 +32,8 @@ class TransformationRecord:
     table: SampleTable | None = None
     """All rows, for a model that stays transformed: a sampler would not draw the same again."""
     design: Design | None = None
+    coefficients: float = 0
+    """About how many the reformulation holds."""
 
     def __init__(
         self, method: str, s_range: ParameterRange, fits_tail: bool, training: Training

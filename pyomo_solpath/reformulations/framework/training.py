@@ -201,6 +201,19 @@ class Training:
         quarter = len(sizes) // 4
         return g - _BINDING * np.partition(sizes, quarter)[quarter] if len(sizes) else g
 
+    @functools.cached_property
+    def has_thresholds(self) -> bool:
+        return any(event.is_cvar for event in self.events)
+
+    def with_best_thresholds(self, solution: np.ndarray, rows: np.ndarray | slice) -> np.ndarray:
+        """With each CVaR's threshold at its quantile on these rows, where its bound is tightest."""
+        x, requirements = solution.copy(), self.checks.requirements
+        for event in (evaluator for evaluator in self.evaluators if evaluator.is_cvar):
+            j, samples = event.positions[event.threshold], self.data(event.columns)[rows]
+            best = event.best_threshold(x[event.positions, None], samples, self.weights)
+            x[j] = np.clip(best, requirements.lower[j], requirements.upper[j])
+        return x
+
     def objective_at(self, solution: np.ndarray) -> float:
         """The user's objective, averaged over the training rows if it is uncertain.
 

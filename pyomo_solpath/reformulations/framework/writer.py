@@ -24,6 +24,7 @@ from pyomo_solpath.reformulations.framework import deterministic
 from pyomo_solpath.reformulations.framework.event import MisplacedMaximum, SizeBudget, TrainingEvent
 from pyomo_solpath.reformulations.framework.family import FAMILIES, Family
 from pyomo_solpath.reformulations.framework.training import Training
+from pyomo_solpath.solvers.options import Search
 
 SIZE_LIMIT = 50_000_000
 """Coefficients. With a solver's own copies, this many take several gigabytes."""
@@ -38,8 +39,8 @@ class Settings:
     solver_options: Any = None
     writes_lazily: bool = False
     """Only where nobody else sees the transformed model."""
-    gap: float | None = None
-    """The relative gap that is enough for an integer solve; None for the tightest."""
+    search: Search | None = None
+    """None to solve integer models to the tightest gap."""
 
     def __post_init__(self) -> None:
         if not (checks.is_number(self.size_limit) and self.size_limit > 0):
@@ -49,7 +50,9 @@ class Settings:
         """A Checked solver for the model as it stands."""
         from pyomo_solpath.solvers.choice import open_backend  # not at import, which stays quick
 
-        return open_backend(training.task(parameters), self.solver, self.solver_options, self.gap)
+        return open_backend(
+            training.task(parameters), self.solver, self.solver_options, self.search
+        )
 
 
 class Writer:
@@ -89,6 +92,7 @@ class Writer:
             if entry.active:
                 block.record.deactivated.append(entry)
                 entry.deactivate()
+        block.record.coefficients = self._budget.used
         if not later:
             block.record.remember(problem, replaced, training.signs)
 
@@ -129,8 +133,8 @@ class Writer:
 def _write_data_check(block: Block, training: Training, k: int) -> None:
     """No decision affects this event, so it holds or fails on the training rows whatever s is."""
     event, g = training.events[k], training.values_at(k, np.empty(0))
-    fails = np.mean(~(g <= 0)) > event.risk if event.is_chance else not g.mean() <= 0
-    if fails:
+    loss = np.average(~(g <= 0) if event.is_chance else g, weights=training.weights)
+    if not loss <= event.risk * (1 + 1e-12):
         block.impossible = Rows(Vector.of(1.0) <= 0)
 
 

@@ -24,6 +24,8 @@ class Vendor:
     """Whether it then still takes exponential and semidefinite cones."""
     gap: str = ""
     """Its name for the relative gap, if its own default is tighter than 1e-4."""
+    stalled_nodes: str = ""
+    """Its name for the nodes that a search may go without a better solution."""
     clock_runs_on: bool = False
     """Whether it holds a time limit against all its solves of one model."""
     is_linear: bool = False
@@ -80,9 +82,10 @@ _VENDORS = {
         squares_cones=True,
         takes_any_cone=True,
         gap="limits/gap",
+        stalled_nodes="limits/stallnodes",
         careful={"numerics/feastol": 1e-9},
     ),
-    "highspy": Vendor(gap="mip_rel_gap"),
+    "highspy": Vendor(gap="mip_rel_gap", stalled_nodes="mip_max_stall_nodes"),
     "highs": Vendor(
         clock_runs_on=True,
         careful={"primal_feasibility_tolerance": 1e-9, "mip_feasibility_tolerance": 1e-9},
