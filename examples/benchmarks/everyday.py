@@ -13,8 +13,8 @@ from scipy import stats
 import pyomo_solpath as solpath
 
 FAMILIES = ("ellipsoid", "cvar", "saa", "calibrated", "allocation")
-QUICK, MANY_TIMES = 0.2, 20
-"""A model that takes under this many seconds gets so many times the data sets."""
+NOISY, MANY_TIMES = ("reserve", "underwriting"), 20
+"""A heavy tail gets so many times the data sets."""
 
 
 def solved(model: object, method: str = "auto") -> tuple[float, float]:
@@ -42,7 +42,7 @@ def families_for(name: str) -> list[str]:
 def compare(name: str, count: int) -> float:
     """Each family is compared on the data sets on which both it and the default certify."""
     solved(MODELS[name](np.random.default_rng(0)))
-    count *= MANY_TIMES if on_data_sets(name, "auto", 1)[0, 0] < QUICK else 1
+    count *= MANY_TIMES if name in NOISY else 1
     seconds, costs = on_data_sets(name, "auto", count)
     excess = {}
     for family in families_for(name):

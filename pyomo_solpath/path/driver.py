@@ -20,7 +20,7 @@ from pyomo_solpath.errors import warn
 from pyomo_solpath.modeling.model import imported_names
 from pyomo_solpath.path.candidates import Candidate, VariableIndex
 from pyomo_solpath.path.chord import Chord
-from pyomo_solpath.path.mesh import EXACT, FRUGAL, SPARING, THOROUGH, Effort, Pilot
+from pyomo_solpath.path.mesh import EXACT, FRUGAL, INTEGER, SPARING, THOROUGH, Effort, Pilot
 from pyomo_solpath.path.path import Facts, Path
 from pyomo_solpath.path.score import PassingScore
 from pyomo_solpath.path.snapshot import Snapshot
@@ -39,10 +39,10 @@ _SKIPPED = Outcome(Status.SKIPPED)
 _LARGE, _MANY_INTEGERS = 300, 25
 """Variables and constraints, of which a declared inequality counts as five; or integer variables.
 From here on, a hundred solves take over a second."""
-_MANY_COEFFICIENTS = 100_000
+_MANY_COEFFICIENTS = 30_000
 """In a reformulation, where they make even a small model slow."""
 _SLOW_POINTS = 12
-"""Where each takes an integer solve, or a solve for each held-out row."""
+"""Where testing a candidate takes a solve for each row."""
 _USUAL_GAP = 1e-4
 """HiGHS's default. Neighbouring solves lie much further apart than that."""
 _STALLED_NODES = 5000
@@ -139,7 +139,7 @@ class Driver:
         if not is_large(self.training) and self.record.coefficients < _MANY_COEFFICIENTS:
             fine = THOROUGH if self.training.design.is_sampled else EXACT
             if self.backend.problem_class.integer and fine is THOROUGH:
-                return replace(SPARING, points=_SLOW_POINTS)
+                return INTEGER
             return fine if self.backend.is_quick else SPARING
         problem = self.training.problem
         # A chord has no duals, and leaves a set that is not convex.

@@ -45,6 +45,8 @@ THOROUGH = Effort(
 )
 SPARING = Effort(points=24, extensions=7, bisections=10, depth=6)
 """For slow solves. With 120 points, the mesh costs far less than the test's margin does."""
+INTEGER = Effort(points=9, extensions=7, bisections=6, depth=6)
+"""For a search at each point, where neighbours often share their solution."""
 FRUGAL = Effort(points=60, extensions=7, bisections=10, depth=6, interpolates=True)
 """For large models, which get about six solves."""
 EXACT = Effort(
@@ -89,7 +91,7 @@ class Pilot:
         knots = {s_range.snap(min(max(k, s_range.lower), s_range.upper)) for k in s_range.knots}
         self.span = max(knots) - min(knots) or 1.0
         ordered = sorted(knots, key=self._boldness)
-        start = max(len(ordered) // 2 - 1, 0) if effort.interpolates else 0
+        start = 0 if effort.visits_every_knot else max(len(ordered) // 2 - 1, 0)
         for knot in ordered[start::-1]:
             if self._visit(knot).score >= _SAFEST_NEEDED:
                 break

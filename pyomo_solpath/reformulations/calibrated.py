@@ -119,11 +119,12 @@ class Calibrated(ScaledFamily):
 
     def _calibrate(self, written: WrittenModel) -> None:
         """New tails turn the solution. In the end, only those that it breaks are fitted again."""
-        training, s = written.training, self.radii.quantile
+        training, s, before = written.training, self.radii.quantile, None
         for round_ in range(self.free_rounds + _LATER_ROUNDS):
             x = written.open_backend([written.block.s]).solve((s,)).values
-            if x is None:
+            if x is None or (before is not None and np.array_equal(x, before, equal_nan=True)):
                 return
+            before = x
             exposure, is_free = Exposure(training, x), round_ < self.free_rounds
             keys = list(zip(exposure.event.tolist(), exposure.place.tolist()))
             plain = [s * self.radii.factor(training.events[k]) for k, _ in keys]

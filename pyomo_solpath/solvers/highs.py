@@ -36,6 +36,7 @@ _PIVOTS, _FEWEST_PIVOTS, _PIVOTS_PER_ROW = "simplex_iteration_limit", 2000, 5
 """The simplex method takes about one pivot for each row and column, unless it is cycling."""
 _WARM_ROWS_PER_PIVOT = 20
 """A warm start that works takes tens or hundreds. It skips presolve, and can stall for minutes."""
+_STALLED = "mip_max_stall_nodes"
 _INTERIOR_STEPS = 300
 """An interior-point method takes under a hundred."""
 
@@ -224,18 +225,31 @@ class HighsModel:
 
     @contextlib.contextmanager
     def _listening(self) -> Iterator[None]:
-        """Python notices Ctrl-C only while it runs, which it does in a callback."""
-        clock = stopping.clock()
-        if not clock.listens or clock.is_interrupted:  # What follows an interrupt is a check.
+        """Python notices Ctrl-C only while it runs, which it does in a callback.
+
+        That also counts the stalled nodes, since HiGHS's own count can stay at zero for ever.
+        """
+        clock, best, since = stopping.clock(), math.inf, 0
+        listens = (
+            clock.listens and not clock.is_interrupted
+        )  # What follows an interrupt is a check.
+        patience = self._options.defaults.get(_STALLED, math.inf)
+        patience = math.inf if self._options.states(_STALLED) else patience
+        if not listens and patience == math.inf:
             yield
             return
 
         def ask(event: Any) -> None:
-            event.interrupt(clock.is_interrupted)
+            nonlocal best, since
+            found, nodes = event.data_out.mip_primal_bound, event.data_out.mip_node_count
+            if found < best:
+                best, since = found, nodes
+            has_stalled = best < math.inf and nodes - since > patience
+            event.interrupt(has_stalled or (listens and clock.is_interrupted))
 
         self._highs.cbMipInterrupt.subscribe(ask)
         try:
-            with clock.polled():
+            with clock.polled() if listens else contextlib.nullcontext():
                 yield
         finally:
             self._highs.cbMipInterrupt.unsubscribe(ask)

@@ -12,6 +12,7 @@ from scipy import optimize, stats
 import pyomo_solpath as solpath
 from pyomo_solpath.certify import automatic
 from pyomo_solpath.modeling import all_rows
+from pyomo_solpath.path import driver
 
 
 def mix(probability, limit=1.0, gains=None, **source):
@@ -210,3 +211,19 @@ def test_too_many_draws_are_refused_before_the_first(call, probability):
     m = mix(probability, gains=[1, 1], sampler=lambda rng, n: pytest.fail("It was asked."))
     with pytest.raises(solpath.SizeLimitError, match="samples="):
         call(m)
+
+
+def test_a_search_that_only_proves_is_stopped(monkeypatch):
+    """A market split, whose optimum takes hours to prove."""
+    monkeypatch.setattr(driver, "_STALLED_NODES", 20)
+    sizes, m = np.random.default_rng(0).integers(100, size=(5, 40)).tolist(), stock(np.ones(100))
+    m.z, m.miss = pyo.Var(range(40), within=pyo.Binary), pyo.Var(range(5))
+    m.split = pyo.ConstraintList()
+    for i, own in enumerate(sizes):
+        for side in (1, -1):
+            m.split.add(
+                side * (sum(a * m.z[j] for j, a in enumerate(own)) - sum(own) // 2) <= m.miss[i]
+            )
+    m.cost.expr += sum(m.miss.values())
+    result = solpath.solve(m)
+    assert result.candidate.status == "feasible" and "not proven optimal" in result.notes[0]
