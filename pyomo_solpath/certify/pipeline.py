@@ -85,7 +85,7 @@ def certified(
     """Solve and test each path, and give the best Result. Nothing is loaded."""
     criterion, proof, results = assessment.criterion, split.proof, []
     stops_early = criterion.validator.sequential and proof.is_sequential and executor is None
-    plan = plan.under(proof, criterion.beta)
+    plan = plan.under(split, criterion.beta)
     for entry in _while_time_lasts(plan.entries):
         with _driving(plan, entry, split, progress) as (driver, choice):
             driver.notes += filter(None, [split.advice])
@@ -102,7 +102,7 @@ def certified(
 
 def traced(plan: Plan, split: Split, beta: float) -> list[tuple[Path, str]]:
     """Each path with all its candidates solved, and the reason for its family."""
-    plan, paths = plan.under(split.proof, beta), []
+    plan, paths = plan.under(split, beta), []
     for entry in plan.entries:
         with _driving(plan, entry, split, False) as (driver, choice):
             driver.solve_all()

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import contextlib
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 from pyomo_solpath._util import checks
@@ -12,6 +12,7 @@ from pyomo_solpath._util.progress import Progress
 from pyomo_solpath._util.types import Mesh, SolverChoice
 from pyomo_solpath.certify import automatic
 from pyomo_solpath.certify.automatic import Choice
+from pyomo_solpath.certify.splitting import Split
 from pyomo_solpath.errors import (
     OptionError,
     SizeLimitError,
@@ -31,7 +32,6 @@ from pyomo_solpath.reformulations.framework.parameter import Point
 from pyomo_solpath.reformulations.framework.training import Training
 from pyomo_solpath.reformulations.framework.writer import Settings, check_kinds
 from pyomo_solpath.solvers.choice import resolve
-from pyomo_solpath.validators.proofs import Proof
 
 AUTO, _QUANTILES = "auto", "order_statistics"
 
@@ -93,11 +93,12 @@ class Plan:
         (choice, mesh), *others = self.entries
         return choice.name in (AUTO, _QUANTILES) and not (others or choice.options) and mesh is None
 
-    def under(self, proof: Proof, beta: float) -> Plan:
-        if (settled := proof.mesh(beta)) is None:
+    def under(self, split: Split, beta: float) -> Plan:
+        if (settled := split.proof.mesh(beta)) is None:
             return self
         mesh, reason = settled
-        return replace(self, entries=[(Choice(_QUANTILES, {"levels": mesh}, reason), mesh)])
+        entry = Choice(_QUANTILES, {"levels": mesh}, reason), mesh
+        return Plan([entry], for_automatic_mesh(self.settings, split.training))
 
     @contextlib.contextmanager
     def driver(

@@ -68,7 +68,8 @@ def is_large(training: Training) -> bool:
 
 def for_automatic_mesh(settings: Settings, training: Training) -> Settings:
     is_exact = not training.design.is_sampled and not is_large(training)
-    return replace(settings, search=Search(None if is_exact else _USUAL_GAP, _STALLED_NODES))
+    nodes = _STALLED_NODES if stopping.remaining() == np.inf else None  # A time limit replaces it.
+    return replace(settings, search=Search(None if is_exact else _USUAL_GAP, nodes))
 
 
 class Driver:
