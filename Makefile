@@ -43,6 +43,7 @@ simulations: .venv-examples/ready
 benchmarks: .venv-benchmarks/ready
 	.venv-benchmarks/bin/python examples/benchmarks/speed.py
 	.venv-benchmarks/bin/python examples/benchmarks/real_models.py
+	.venv-benchmarks/bin/python examples/benchmarks/everyday.py
 
 .PRECIOUS: .venv-%/ready
 .venv-%/ready: setup.cfg

@@ -21,6 +21,7 @@ EXAMPLES = {
     "paper/tables.py --replications 1 --workers 1": ["### fast, d = 50", "*-8.92*", "exact"],
     "benchmarks/dependence.py --replications 1 --models shortfall": ["AR(0.9)", "groups"],
     "benchmarks/many_constraints.py --replications 1 --only grid": ["lulls"],
+    "benchmarks/everyday.py --data-sets 1 --only design job_shop": ["job_shop", "0 of 1"],
     "benchmarks/conservatism.py --replications 1": ["50, 500 | correlated", "ellipsoid"],
 }
 LONG = ("backtest", "solar_storage", "inventory", "compare_solvers", "paper/", "benchmarks/")
