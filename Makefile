@@ -38,6 +38,7 @@ simulations: .venv-examples/ready
 	.venv-examples/bin/python examples/benchmarks/conservatism.py
 	.venv-examples/bin/python examples/benchmarks/guarantee.py
 	.venv-examples/bin/python examples/benchmarks/dependence.py
+	.venv-examples/bin/python examples/benchmarks/histories.py
 	.venv-examples/bin/python examples/benchmarks/many_constraints.py
 
 benchmarks: .venv-benchmarks/ready

@@ -42,6 +42,7 @@ SECTIONS = {
         ("Recourse", "*variables, probability, policy='affine', depends_on=None"),
         ("maximum",),
         ("minimum",),
+        ("Forecast", None, "given"),
     ],
     "Solving and validating": [
         (name,)

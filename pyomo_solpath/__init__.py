@@ -48,6 +48,7 @@ if TYPE_CHECKING:
     from pyomo_solpath.certify.check import check
     from pyomo_solpath.certify.solve import solve
     from pyomo_solpath.certify.validate import validate
+    from pyomo_solpath.forecasts.forecast import Forecast
     from pyomo_solpath.path.candidates import Candidate
     from pyomo_solpath.path.path import Path
     from pyomo_solpath.path.trace import trace
@@ -67,6 +68,7 @@ _ON_FIRST_USE = {
     "Claim": "validators.evidence",
     "ConstraintResult": "results.result",
     "Evidence": "validators.evidence",
+    "Forecast": "forecasts.forecast",
     "Path": "path.path",
     "Procedure": "studies.procedures",
     "Result": "results.result",
@@ -96,6 +98,7 @@ __all__ = [
     "Evidence",
     "ExpectationConstraint",
     "Family",
+    "Forecast",
     "InfeasibleModelError",
     "InfeasiblePathError",
     "JointChanceConstraint",

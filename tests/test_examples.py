@@ -12,6 +12,7 @@ EXAMPLES = {
     "production_planning.py": ["Certified", "mixed-integer linear", "batches"],
     "farmer.py": ["108,390", "170 of wheat, 80 of corn, 250 of beets", "Certified"],
     "inventory.py": ["Certified", "objective 37", "fresh years"],
+    "day_ahead.py": ["Certified", "past errors", "of 30 days"],
     "dispatch.py": ["Certified", "of the error"],
     "power_flow.py": ["Certified", "with room to spare", "of the error"],
     "process_design.py": ["Certified", "locally optimal", "m3"],
@@ -20,11 +21,20 @@ EXAMPLES = {
     "compare_solvers.py --replications 2": ["The solvers agree", "pounce"],
     "paper/tables.py --replications 1 --workers 1": ["### fast, d = 50", "*-8.92*", "exact"],
     "benchmarks/dependence.py --replications 1 --models shortfall": ["AR(0.9)", "groups"],
+    "benchmarks/histories.py --replications 1": ["resampled", "forecast"],
     "benchmarks/many_constraints.py --replications 1 --only grid": ["lulls"],
     "benchmarks/everyday.py --data-sets 1 --only design job_shop": ["job_shop", "0 of 1"],
     "benchmarks/conservatism.py --replications 1": ["50, 500 | correlated", "ellipsoid"],
 }
-LONG = ("backtest", "solar_storage", "inventory", "compare_solvers", "paper/", "benchmarks/")
+LONG = (
+    "backtest",
+    "day_ahead",
+    "solar_storage",
+    "inventory",
+    "compare_solvers",
+    "paper/",
+    "benchmarks/",
+)
 
 
 def test_every_example_is_run():

@@ -13,7 +13,7 @@ from pyomo_solpath._util.types import Block, Data, Executor, PerRow
 from pyomo_solpath.certify.holdout import HoldoutTest
 from pyomo_solpath.certify.pipeline import add_notes, make_criterion
 from pyomo_solpath.certify.replay.model import Counted, disagreement
-from pyomo_solpath.certify.splitting import are_counted, for_given_rows
+from pyomo_solpath.certify.splitting import are_counted
 from pyomo_solpath.certify.verdict import verdict
 from pyomo_solpath.errors import ModelError, NotCertifiedError
 from pyomo_solpath.modeling.all_rows import drawn_rows
@@ -118,12 +118,12 @@ def _result(
     confidence: float,
 ) -> Result:
     rows = design.possible_rows(table.n_rows)
-    design, rows = for_given_rows(design, table, rows, rows[:0], problem.columns, criterion)
     whole = Training(problem, table, rows, block, design, only_checks=True)
     requirements = whole.checks.requirements
     with np.errstate(all="ignore"):
         x, noise = requirements.denoised(_present_values(whole))
-        proof = Proof(table, design, rows[_fit_thresholds(whole, x, criterion)], further=further)
+        tested = design.as_tested(table, rows[_fit_thresholds(whole, table, x, criterion)])
+        proof = Proof(table, design, tested, further=further)
         outcome = Outcome(Status.FEASIBLE, whole.objective_at(x), x)
         fault = requirements.fault(x, noise)
 
@@ -177,7 +177,9 @@ def _present_values(training: Training) -> np.ndarray:
     return np.array([variable.value for variable in training.variables], dtype=float)
 
 
-def _fit_thresholds(training: Training, x: np.ndarray, criterion: Criterion) -> np.ndarray:
+def _fit_thresholds(
+    training: Training, table: SampleTable, x: np.ndarray, criterion: Criterion
+) -> np.ndarray:
     """Puts the threshold of each CVaR into x, and tells which rows are left for the test.
 
     A threshold that the model holds may be that of another plan, or of other data.
@@ -187,6 +189,6 @@ def _fit_thresholds(training: Training, x: np.ndarray, criterion: Criterion) -> 
     design = training.design
     count, needed = design.units(training.n), criterion.on(design).neediest[0]
     n_tested = min(max(int((1 - _SHARE_FOR_THRESHOLD) * count), needed), count - 1)
-    fitted, tested = design.split(training.table, training.stack.columns, criterion.seed, n_tested)
+    fitted, tested = design.split(table, training.stack.columns, criterion.seed, n_tested)
     x[:] = training.with_best_thresholds(x, fitted)
     return tested

@@ -10,7 +10,7 @@ import numpy as np
 from pyomo_solpath.errors import DataError
 from pyomo_solpath.modeling.stack import AffineStack, largest_of_each
 from pyomo_solpath.path.candidates import Candidate
-from pyomo_solpath.sampling.design import INDEPENDENT
+from pyomo_solpath.sampling.design import AUTO, INDEPENDENT, Design
 from pyomo_solpath.sampling.evaluation import Evaluator, Values
 from pyomo_solpath.sampling.further import FurtherRows
 from pyomo_solpath.validators.evidence import Evidence
@@ -26,7 +26,10 @@ def _on(measure: Values, samples: np.ndarray) -> Callable[[slice], np.ndarray]:
 
 
 class HoldoutTest:
-    """Where held-out rows meet candidates. ``design`` describes those rows alone."""
+    """Where held-out rows meet candidates. ``design`` describes those rows alone.
+
+    ``stated`` is the criterion as it was asked for, and ``criterion`` as it applies to these rows.
+    """
 
     def __init__(
         self,
@@ -37,10 +40,10 @@ class HoldoutTest:
     ) -> None:
         assert proof.tested is not None
         self.candidates, self.stack, self.evaluators = candidates, stack, stack.evaluators
-        self.table, self.rows = proof.table, proof.tested
+        self.proof, self.stated, self.table, self.rows = proof, criterion, proof.table, proof.tested
         self.design = proof.design.of_rows(self.rows)
         self.criterion = proof.adapted(criterion).on(self.design)
-        is_counted = criterion.is_default and self.design.kind == INDEPENDENT
+        is_counted = criterion.is_default and self.design.kind in (AUTO, INDEPENDENT)
         self._further = proof.further if is_counted else None
         self._n_further, self._further_violations = 0, np.zeros((0, 0), dtype=int)
         count = self.design.units(len(self.rows)) + (self._further.count if self._further else 0)
@@ -57,6 +60,11 @@ class HoldoutTest:
         self._samples: dict[bytes, np.ndarray] = {}
         self._cells_left = 0 if pool is None else _CACHED_CELLS
         self._first_with: dict[int, int] = {}
+
+    def described_by(self, design: Design) -> HoldoutTest:
+        """With what has been learned of the rows since, which leaves the test as it was."""
+        self.design = design.of_rows(self.rows)
+        return self
 
     def run(self, order: Sequence[int]) -> HoldoutTest:
         """On candidates that are all solved."""
@@ -169,7 +177,8 @@ class HoldoutTest:
         """A last column without violations stands for the events that no held-out row breaks."""
         stack = self.stack
         at = stack.at(self.solution(j))
-        events, starts, inequalities = at.in_doubt(at.room(self._ends))
+        room = at.room(self._ends)
+        events, starts, inequalities = at.in_doubt(room)
         columns = np.full(len(stack.pooled), len(events))
         columns[events] = np.arange(len(events))
 
@@ -181,9 +190,13 @@ class HoldoutTest:
             return broken
 
         def nearness() -> tuple[np.ndarray, np.ndarray]:
+            """In that last column, the nearest of their inequalities shows how rows cluster."""
+            is_clear = stack.pooled[stack.event] & (columns[stack.event] == len(events))
+            nearest = np.argmin(np.where(is_clear, room, np.inf), keepdims=True)
+            samples = self.samples(stack.columns)
             with np.errstate(all="ignore"):
-                g = inequalities.excess(self.samples(stack.columns))
-            g = np.column_stack([largest_of_each(g, starts), np.zeros(len(g))])
+                g, rest = inequalities.excess(samples), at.some(nearest).excess(samples)
+            g = np.column_stack([largest_of_each(g, starts), rest])
             return g, np.append(self.tests.limits[events], claim.limit)
 
         claim = self.criterion.claims[int(stack.pooled.argmax())]

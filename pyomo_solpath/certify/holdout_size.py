@@ -37,7 +37,9 @@ def degrees_of_freedom(problem: Problem) -> int:
     return min(len(free), max(len(entries), widest))
 
 
-def best_size(problem: Problem, n: int, criterion: Criterion, fits_tail: bool) -> int:
+def best_size(
+    problem: Problem, n: int, criterion: Criterion, fits_tail: bool, rows_for_one: float = 1.0
+) -> int:
     """Weigh the objective lost to the validator's margin against that lost to a noisy path."""
     fewest = max(criterion.neediest[0], 1)
     fewest = max(fewest, n - _most_for_second_stages(problem, n))
@@ -46,14 +48,18 @@ def best_size(problem: Problem, n: int, criterion: Criterion, fits_tail: bool) -
     risks = [claim.limit for claim in criterion.claims]
     if not risks:
         return int(sizes[0])
+    worth = np.ceil(sizes / rows_for_one).astype(int)
     distinct, counts = np.unique(risks, return_counts=True)
-    margins = [_margin_loss(sizes, risk, criterion.beta_each) for risk in distinct]
+    margins = [_margin_loss(worth, risk, criterion.beta_each) for risk in distinct]
     tail = min(risk or _EXPECTATION_AS_RISK for risk in risks)
     noise = max(0.25 / tail, _NOISE_OF_MOMENTS) if fits_tail else _NOISE_OF_MOMENTS
     in_objective = len(variables_in([problem.goal]))
     directions = noise * max(degrees_of_freedom(problem), 2)
     directions += 2 * min(len(problem.objective_entries), in_objective)
-    loss = np.average(margins, axis=0, weights=counts) + np.log1p(directions / (n - sizes)) / 2
+    loss = (
+        np.average(margins, axis=0, weights=counts)
+        + np.log1p(directions * rows_for_one / (n - sizes)) / 2
+    )
     return int(sizes[loss.argmin()] if np.isfinite(loss).any() else sizes[-1])
 
 

@@ -12,21 +12,21 @@ import numpy as np
 from pyomo_solpath._util import checks
 from pyomo_solpath._util.types import Holdout, PerRow
 from pyomo_solpath.certify.holdout_size import FEWEST_TRAINING_ROWS, best_size
-from pyomo_solpath.errors import OptionError, SeriesTooShort, TooFewSamplesError
+from pyomo_solpath.errors import OptionError, TooFewSamplesError
 from pyomo_solpath.modeling.all_rows import drawn_rows
 from pyomo_solpath.modeling.directions import count_quantiles, fixed_directions
 from pyomo_solpath.modeling.problem import Problem
+from pyomo_solpath.modeling.trial_views import trial_views
 from pyomo_solpath.reformulations.framework.training import Training
 from pyomo_solpath.sampling import serial
-from pyomo_solpath.sampling.design import AUTO, GROUPS, INDEPENDENT, SERIAL, STRONG_DRIFT, Design
+from pyomo_solpath.sampling.dependence import judged
+from pyomo_solpath.sampling.design import AUTO, GROUPS, SERIAL, Design
 from pyomo_solpath.sampling.table import SampleTable
 from pyomo_solpath.validators.proofs import OrderStatistics, Proof
 from pyomo_solpath.validators.selection import Criterion
 
 _SEVERAL = 4
 """From this many constraints on, one shared margin has a price that is worth a note."""
-_HELD_OUT_SHARE = 0.75
-"""About what a series leaves for the test."""
 
 
 @dataclass(frozen=True)
@@ -52,35 +52,14 @@ def are_counted(criterion: Criterion, dependence: Any, groups: PerRow) -> bool:
     return criterion.is_default and dependence != SERIAL and groups is None
 
 
-def for_given_rows(
-    design: Design,
-    table: SampleTable,
-    rows: np.ndarray,
-    trained: np.ndarray,
-    columns: np.ndarray,
-    criterion: Criterion,
-) -> tuple[Design, np.ndarray]:
-    """For rows that the user chose to test on. A series gets them in the order of time."""
+def require_whole_groups(design: Design, rows: np.ndarray, trained: np.ndarray) -> None:
+    """Of rows that the user chose to test on."""
     if design.kind == GROUPS:
-        shared = rows[np.isin(design.per_row[rows], design.per_row[trained])]
-        if shared.size:
+        for row in rows[np.isin(design.per_row[rows], design.per_row[trained])][:1]:
             raise OptionError(
-                f"Row {shared[0]} is held out, but others of its group were trained on, which "
+                f"Row {row} is held out, but others of its group were trained on, which "
                 "would void the guarantee. Hold out whole groups."
             )
-    in_time = rows if (rows[1:] > rows[:-1]).all() else np.sort(rows)
-    design = design.settled(table, in_time, columns, criterion.beta)
-    if design.kind != SERIAL:
-        return design, rows
-    criterion.require_length(design, len(rows), 1.0)
-    is_among = (rows.min() < trained) & (trained < rows.max())
-    if is_among.any() and not design.doubt:
-        doubt = (
-            "Training rows lie between the held-out rows of this series, and so tell of them. Hold "
-            "out one stretch, later than the training rows."
-        )
-        design = replace(design, doubt=doubt)
-    return design, in_time
 
 
 def split_rows(
@@ -101,20 +80,18 @@ def split_rows(
         return Split(Training(problem, samples, everything), Proof(samples, design, everything))
     if holdout is not None and not design.is_sampled:
         raise OptionError("With weights, every row both trains and is checked. Drop holdout.")
-    if holdout is None or isinstance(holdout, numbers.Number | str):
-        design = design.settled(samples, everything, problem.columns, criterion.beta)
-        if options.dependence == AUTO and design.drift >= STRONG_DRIFT:
-            raise SeriesTooShort(
-                f"{design.doubt} Remove the drift from the data, or collect several seasons. If "
-                "the order of the rows means nothing, pass dependence='independent'; to go on "
-                "with the latest rows regardless, dependence='serial'."
-            )
-        further = further if design.kind == INDEPENDENT else None
+    if is_ours := holdout is None or isinstance(holdout, numbers.Number | str):
+        if design.kind in (AUTO, SERIAL):
+            see = trial_views(problem.events, samples)
+            likely = judged(design, samples, everything, see, criterion.beta)
+            design = likely if likely.kind == SERIAL else design
+        further = None if design.kind == SERIAL else further
         is_open = holdout is None and takes_order_statistics and further is None
         count = count_quantiles(problem.events) if is_open and criterion.is_default else 0
         on_all_rows = _on_all_rows(samples, design, count, criterion)
         if on_all_rows is not None:
-            training = Training(problem, samples, everything, design=design, all_recur=True)
+            assert on_all_rows.tested is not None
+            training = Training(problem, samples, on_all_rows.tested, design=design, all_recur=True)
             return Split(training, on_all_rows)
         advice = _advice(problem, count, criterion) if is_open and criterion.is_default else ""
         if holdout is None and tested is not None:
@@ -124,9 +101,8 @@ def split_rows(
     else:
         held_out, advice = samples.positions(holdout, "holdout"), ""
         rows = checks.other_rows(held_out, n)
-        design, held_out = for_given_rows(
-            design, samples, held_out, rows, problem.columns, criterion
-        )
+        require_whole_groups(design, held_out, rows)
+        held_out = design.as_tested(samples, held_out)
     own, more = design.of_rows(held_out), further.count if further else 0
     criterion.on(own).require_rows(own.units(len(held_out)) + more, "holdout gives {}")
     if len(rows) < FEWEST_TRAINING_ROWS:
@@ -136,18 +112,21 @@ def split_rows(
         )
     training = Training(problem, samples, rows, design=design)
     training.n_held_out += more
-    return Split(training, Proof(samples, design, held_out, further=further), advice)
+    return Split(
+        training, Proof(samples, design, held_out, further=further, is_ours=is_ours), advice
+    )
 
 
 def _on_all_rows(
     samples: SampleTable, design: Design, quantiles: int, criterion: Criterion
 ) -> Proof | None:
     """A proof that holds no row out, where there is one. ``quantiles`` is zero if none suffice."""
-    rows = design.possible_rows(samples.n_rows)
+    rows = design.as_tested(samples, design.possible_rows(samples.n_rows))
     if quantiles:
-        proof = OrderStatistics(samples, design, rows, quantiles)
+        proof = OrderStatistics(samples, design, rows, quantiles, is_ours=True)
         adapted = proof.adapted(criterion).on(design)
-        if not design.is_sampled or _are_enough(design, samples.n_rows, adapted):
+        worth = design.units(len(rows)) / _rows_for_one(design, adapted)
+        if not design.is_sampled or worth >= adapted.neediest[0]:
             return proof
     criterion.on(design)  # Refuses a validator that does not suit.
     return None if design.is_sampled else Proof(samples, design, rows)
@@ -165,11 +144,8 @@ def _advice(problem: Problem, quantiles: int, criterion: Criterion) -> str:
     return "" if others else f"Only '{first.name}' has no fixed direction. Without it, {gain}."
 
 
-def _are_enough(design: Design, n: int, criterion: Criterion) -> bool:
-    rows_per_unit = (
-        design.rows_per_unit * serial.widening(criterion.beta) if design.kind == SERIAL else 1.0
-    )
-    return design.units(n) / rows_per_unit >= criterion.neediest[0]
+def _rows_for_one(design: Design, criterion: Criterion) -> float:
+    return design.rows_per_unit * serial.widening(criterion.beta) if design.kind == SERIAL else 1.0
 
 
 def _units_held_out(
@@ -181,11 +157,9 @@ def _units_held_out(
             "holdout must be None, a fraction strictly between 0 and 1, or a list of row "
             f"positions, not {share!r}."
         )
-    if design.kind == SERIAL:
-        criterion.require_length(design, n, float(share or _HELD_OUT_SHARE))
     if share is None:
         unit = "groups" if design.kind == GROUPS else "rows"
         situation = f"the data has {n} {unit} in all, and training needs some"
         criterion.require_rows(max(n - FEWEST_TRAINING_ROWS, 0), situation)
-        return best_size(problem, n, criterion, fits_tail)
+        return best_size(problem, n, criterion, fits_tail, _rows_for_one(design, criterion))
     return round(float(share) * n)

@@ -11,13 +11,13 @@ from pyomo_solpath._util import checks, executors
 from pyomo_solpath._util.types import Executor, PerRow
 from pyomo_solpath.certify.holdout import HoldoutTest
 from pyomo_solpath.certify.pipeline import IF_UNCERTIFIED, conclude, make_criterion
-from pyomo_solpath.certify.splitting import for_given_rows
+from pyomo_solpath.certify.splitting import require_whole_groups
 from pyomo_solpath.certify.verdict import verdict
 from pyomo_solpath.errors import OptionError, TooFewSamplesError
 from pyomo_solpath.path.path import Path
 from pyomo_solpath.results.result import Result, describe
 from pyomo_solpath.sampling.design import AUTO, GROUPS, Design
-from pyomo_solpath.validators.proofs import Proof
+from pyomo_solpath.validators.proofs import OrderStatistics, Proof
 from pyomo_solpath.validators.selection import Criterion
 
 
@@ -92,7 +92,11 @@ def _proof(path: Path, solved: Proof, rows: Any, design: Design, criterion: Crit
     proof = replace(solved, design=design)
     if rows is not None or not proof.holds_for_any_solution(criterion):
         proof = Proof(
-            table, design, solved.tested, further=solved.further if rows is None else None
+            table,
+            design,
+            solved.tested,
+            further=solved.further if rows is None else None,
+            is_ours=solved.is_ours and rows is None,
         )
     if proof.holds_for_any_solution(criterion):
         tested, trained = design.possible_rows(table.n_rows), trained[:0]
@@ -101,14 +105,18 @@ def _proof(path: Path, solved: Proof, rows: Any, design: Design, criterion: Crit
     if not design.is_sampled and design is not solved.design and path.facts.objective_is_estimated:
         doubt = "The objective was averaged without these weights. Give them to the transformation."
         design = replace(design, doubt=doubt)
-    design, tested = for_given_rows(design, table, tested, trained, path.stack.columns, criterion)
-    return replace(proof, design=design, tested=tested)
+    if proof.is_ours and design is solved.design:
+        return proof
+    require_whole_groups(design, tested, trained)
+    return replace(proof, design=design, tested=design.as_tested(table, tested), is_ours=False)
 
 
 def _held_out_rows(path: Path, proof: Proof, rows: Any) -> np.ndarray:
     table, design, n = proof.table, proof.design, proof.table.n_rows
     if rows is None:
-        if len(path.training_rows) == n and path.evaluators:
+        if path.evaluators and (
+            len(path.training_rows) == n or isinstance(path.proof, OrderStatistics)
+        ):
             raise TooFewSamplesError(
                 f"All {n} rows were used for training, so there is nothing to validate on. Pass "
                 "rows= to the transformation, to keep some held out."

@@ -10,13 +10,15 @@ from pyomo_solpath.certify.holdout import HoldoutTest
 from pyomo_solpath.certify.rare_rows import rows_needed
 from pyomo_solpath.certify.replay.model import Counted, disagreement
 from pyomo_solpath.certify.replay.rows import telling_rows
+from pyomo_solpath.certify.second_look import with_rows_judged
 from pyomo_solpath.errors import NotCertifiedError, SolpathError, ThinTail
 from pyomo_solpath.path.path import Path
 from pyomo_solpath.results.explanations import explain_failure
 from pyomo_solpath.results.result import CandidateStatistics, ConstraintResult, Result
+from pyomo_solpath.sampling.dates import span_of
 from pyomo_solpath.sampling.design import GROUPS
 from pyomo_solpath.validators import thin_tails
-from pyomo_solpath.validators.base import NONE
+from pyomo_solpath.validators.base import ASYMPTOTIC, NONE
 from pyomo_solpath.validators.designs import OnSeries
 
 Replay = Callable[[Counted], str]
@@ -32,19 +34,25 @@ def verdict(
 ) -> Result:
     """By default, ``replay`` is that of the path's model. An unpickled path has none."""
     test.require_bounds()
-    criterion, design, facts = test.criterion, test.design, path.facts
-    best = test.tests.best(lambda j: facts.cost(path[j].objective or 0.0))
+    facts = path.facts
+
+    def cost(j: int) -> float:
+        return facts.cost(path[j].objective or 0.0)
+
+    safest = next((j for j in facts.order if path[j].solution is not None), None)
+    best = test.tests.best(cost)
+    test = with_rows_judged(test, path, safest if best is None else best)
+    criterion, design, best = test.criterion, test.design, test.tests.best(cost)
     objection, thin = None, [] if best is None else list(_thin_tails(test, best))
     if best is not None and criterion.guarantee != NONE:
         objection = _objection(test, best, thin, replay or _replay_of(path))
     has_passed = best is not None and objection is None
-    safest = next((j for j in facts.order if path[j].solution is not None), None)
     chosen = best if has_passed else safest if if_uncertified == "most_conservative" else None
     shown = next((j for j in (chosen, best, safest) if j is not None), None)
     certified = has_passed and criterion.guarantee != NONE
     result = Result(
         certified=certified,
-        guarantee=criterion.guarantee if certified else NONE,
+        guarantee=_guarantee(test) if certified else NONE,
         confidence=confidence,
         validator=criterion.name,
         path=path,
@@ -57,6 +65,7 @@ def verdict(
         finding=design.finding,
         doubts=[*filter(None, [design.doubt, _uneven_groups(test, chosen)])],
     )
+    result.notes += _notes_on_rows(test)
     if best is None or objection:
         result.error_type, result.reason = objection or explain_failure(result)
     elif thin:
@@ -66,6 +75,27 @@ def verdict(
             "thin support for an asymptotic guarantee. Collect more rows, or state its bounds."
         )
     return result
+
+
+def _guarantee(test: HoldoutTest) -> str:
+    return (
+        ASYMPTOTIC if test.table.are_made and test.design.is_sampled else test.criterion.guarantee
+    )
+
+
+def _notes_on_rows(test: HoldoutTest) -> Iterator[str]:
+    table = test.table
+    if table.dates is not None and test.design.is_sampled and len(test.rows):
+        yield f"The tested rows run {span_of(table.dates[test.rows])}."
+    if period := test.design.period:
+        yield (
+            f"A season of about {period:.0f} rows is taken as fixed, and "
+            f"{len(test.rows) / period:.0f} whole cycles were tested. The certificate is for whole "
+            "cycles, and not for their peak."
+        )
+    for name, samples in zip(table.names, table.samples):
+        if samples.assumption:
+            yield f"The rows of '{name}' {samples.assumption}"
 
 
 def _replay_of(path: Path) -> Replay | None:
@@ -110,8 +140,8 @@ def _effective_rows(test: HoldoutTest, j: int | None) -> float | None:
         return test.design.units(n_rows) if test.design.kind == GROUPS else None
     if j is None or not criterion.claims:
         return n_rows / test.design.rows_per_unit
-    evidence = test.evidence_of(test.by_tightness(j)[0], [j])
-    return n_rows / float(criterion.validator.rows_for_one(evidence, criterion.beta_each)[0])
+    evidence, column = test.tests.evidence_at(test.by_tightness(j)[0], j)
+    return n_rows / float(criterion.validator.rows_for_one(evidence, criterion.beta_each)[column])
 
 
 def _uneven_groups(test: HoldoutTest, j: int | None) -> str:

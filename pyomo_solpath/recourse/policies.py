@@ -44,6 +44,16 @@ class Policy(Stored):
         matrix[self.columns, self.owners] = np.nan_to_num(solution[self.positions])
         return rows @ matrix[:_CONSTANT] + matrix[_CONSTANT]
 
+    def first_unknown(self, is_unknown: np.ndarray) -> np.ndarray:
+        """For each variable, a column that it reads among the unknown ones; else -1."""
+        found = np.full(len(self.names), -1)
+        lacking = np.flatnonzero(np.append(is_unknown, False)[self.columns])[::-1]
+        if self.owners is not None:
+            found[self.owners[lacking]] = self.columns[lacking]
+        elif len(lacking):
+            found[:] = self.columns[lacking[-1]]
+        return found
+
     def evidence(self, solution: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The values by which a row counts as served, and the size of the terms in each."""
         if self.stage is None:

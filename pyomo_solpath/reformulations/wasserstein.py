@@ -105,7 +105,7 @@ class Wasserstein(ScaledFamily):
         )
         for i, j in outside[:1]:
             raise DataError(
-                f"UncertainParam '{training.table.owner_of(event.columns[j])}' has the "
+                f"UncertainParam '{training.table.name_of(event.columns[j])}' has the "
                 f"value {data[i, j]:g} in row {training.rows[training.usable[i]]}, outside the "
                 "option 'support'. Widen the support or correct the data."
             )

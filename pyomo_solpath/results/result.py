@@ -150,8 +150,10 @@ class Result(Stored):
     def recourse(self, data: Mapping[str, Any] | None = None) -> Mapping[Any, np.ndarray]:
         """For each entry of a recourse variable, or its name, an array with a value for each row.
 
-        ``data`` is as for ``check``. An optimal policy gives NaN where no value is feasible. An
-        affine one gives its formula's value, even on the rare row where that breaks a limit.
+        ``data`` is as for ``check``, but may leave out what is not known yet: an UncertainParam,
+        some labels, or columns of NaN. The answer then has the variables whose policies read none
+        of that. An optimal policy gives NaN where no value is feasible. An affine one gives its
+        formula's value, even on the rare row where that breaks a limit.
         """
         return recourse_of(self, data)
 

@@ -55,6 +55,35 @@ class LabelledColumns:
     row_labels: Any = None
 
 
+@dataclass(frozen=True, eq=False)
+class MadeRows:
+    """Rows that a model of the data made. They slice like ``rows``, which is a usual container."""
+
+    rows: Any
+    dates: np.ndarray | None
+    assumption: str
+
+    def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
+        is_dict = isinstance(self.rows, Mapping)
+        return np.array(np.column_stack([*self.rows.values()]) if is_dict else self.rows, dtype)
+
+    def __len__(self) -> int:
+        return len(np.asarray(self))
+
+    def __getitem__(self, key: Any) -> Any:
+        if isinstance(key, slice) and isinstance(self.rows, Mapping):
+            part: Any = {label: column[key] for label, column in self.rows.items()}
+        else:
+            part = self.rows[key]
+        if not isinstance(part, Mapping) and not np.ndim(part):
+            return part
+        is_cut = isinstance(key, slice) and self.dates is not None
+        return MadeRows(part, self.dates[key] if is_cut else self.dates, self.assumption)  # type: ignore[index]
+
+    def __repr__(self) -> str:
+        return repr(self.rows)
+
+
 def hides_its_rows(data: Data) -> bool:
     """Whether it takes the index sets to tell which of its axes holds the samples."""
     if isinstance(data, Mapping):
@@ -66,6 +95,8 @@ def hides_its_rows(data: Data) -> bool:
 
 def row_labels_of(data: Data) -> Any:
     """The pandas Index along axis 0, if there is one."""
+    if isinstance(data, MadeRows):
+        return row_labels_of(data.rows)
     if _is_xarray(data):
         return data.indexes.get(data.dims[0]) if data.dims else None
     return data.index if _is_pandas(data) else None
@@ -73,6 +104,8 @@ def row_labels_of(data: Data) -> Any:
 
 def take_rows(data: Data, rows: np.ndarray, n_rows: int) -> Any:
     """Some of its ``n_rows``, perhaps repeated. They keep the columns' labels, not their own."""
+    if isinstance(data, MadeRows):
+        return MadeRows(take_rows(data.rows, rows, n_rows), None, data.assumption)
     if isinstance(data, Mapping):
         return {key: take_rows(part, rows, n_rows) for key, part in data.items()}
     if _is_pandas(data) and len(data) != n_rows:

@@ -20,13 +20,11 @@ from pyomo_solpath.sampling.split import random_order
 from pyomo_solpath.sampling.table import SampleTable
 
 AUTO, INDEPENDENT, SERIAL, GROUPS, WEIGHTS = "auto", "independent", "serial", "groups", "weights"
-_FALSE_ALARM, _SHARE_OF_BETA = 1e-3, 0.02
-"""How often independent rows are taken for a series, at most; and as a share of the error rate."""
 _SUM_TOLERANCE = 1e-6
+_SHORT_OF_A_CYCLE = 0.05
+"""A period is known to about this share."""
 _GAP_IN_UNITS, _WIDEST_GAP = 3, 0.05
 """After three times the rows that are worth one, little of the past is left. At most this share."""
-_SLIGHT_DRIFT, STRONG_DRIFT = 0.02, 0.25
-"""Shares of a column's variance: from which a drift is pointed out, and from which it dominates."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,6 +46,9 @@ class Design(Stored):
     finding: str = ""
     doubt: str = ""
     drift: float = 0.0
+    """The share of a series' variance that is a drift."""
+    period: float = 0.0
+    """The length in rows of a series' fixed season, if it has one."""
 
     def upgraded(self, attributes: dict[str, Any], version: int) -> dict[str, Any]:
         attributes = renamed(attributes, worth="rows_per_unit")
@@ -69,8 +70,16 @@ class Design(Stored):
             return Groups(_numbered(_per_row(groups, "groups", table)))
         return _BY_KIND[dependence]()
 
+    def decided(self) -> Design:
+        """Where nothing shows how the rows depend on each other."""
+        return Design() if self.kind == AUTO else self
+
     def possible_rows(self, n_rows: int) -> np.ndarray:
         return np.arange(n_rows)
+
+    def as_tested(self, table: SampleTable, rows: np.ndarray) -> np.ndarray:
+        """Those of the rows that a test should read, in its order."""
+        return rows
 
     def of_rows(self, rows: np.ndarray) -> Design:
         """The design of some of the rows, in this order."""
@@ -100,47 +109,9 @@ class Design(Stored):
         """For each error rate, how many of the largest values may be violations that still pass."""
         return allowed_violations(len(values), risk, betas)
 
-    def settled(
-        self, table: SampleTable, rows: np.ndarray, columns: np.ndarray, beta: float
-    ) -> Design:
-        """With ``"auto"`` decided, and a series measured, on these rows in this order."""
-        if len(rows) < 2 or not len(columns):
-            return Design()
-
-        def name_of(place: int) -> str:
-            return table.owner_of(columns[place])
-
-        finding = ""
-        if self.kind != SERIAL:
-            latest = table.take(rows[-serial.MOST_ROWS :], columns)
-            alike = serial.dependent_columns(latest, min(_FALSE_ALARM, _SHARE_OF_BETA * beta))
-            if not len(alike):
-                return Design()
-            if serial.is_sorted(latest):
-                return Design(
-                    doubt="The rows are sorted, which hides any dependence, and are taken as "
-                    "independent. If they are a trend instead, nothing is certified for what "
-                    "comes after it. Do not give positions to hold out that follow the sorting."
-                )
-            if self.kind == INDEPENDENT:
-                return Design(
-                    doubt=f"The rows of '{name_of(int(alike[0]))}' look serially correlated, but "
-                    "are taken as independent. The guarantee fails unless their order is arbitrary."
-                )
-            finding = f"neighbouring rows of '{name_of(int(alike[0]))}' are alike"
-        data = table.take(rows, columns)
-        column, share = serial.drift(data) if len(data) > 2 * serial.TERMS else (0, 0.0)
-        doubt = (
-            f"'{name_of(column)}' drifts: a trend, a change of regime or a season about as long as "
-            f"the data makes up {share:.0%} of its variation. No method for a stationary series "
-            "covers that."
-        )
-        doubt = doubt if share >= _SLIGHT_DRIFT else ""
-        return Series(self.per_row, serial.rows_for_one(data), finding, doubt, share)
-
 
 class Undecided(Design):
-    """Independent rows or a series, whichever they turn out to look like."""
+    """Rows that are taken as independent, until they turn out to be a series."""
 
     kind = AUTO
 
@@ -148,31 +119,35 @@ class Undecided(Design):
 class Series(Design):
     kind = SERIAL
 
+    def as_tested(self, table: SampleTable, rows: np.ndarray) -> np.ndarray:
+        """In the order of time, and of a season only the latest whole cycles."""
+        cycles = int(len(rows) / self.period + _SHORT_OF_A_CYCLE) if self.period else 0
+        return table.in_time(rows)[-round(cycles * self.period) :]
+
     def split(
         self, table: SampleTable, columns: np.ndarray, seed: int, n_tested: int
     ) -> tuple[np.ndarray, np.ndarray]:
         """The latest rows are tested, after a gap in which the earlier ones are forgotten."""
-        n, n_before = table.n_rows, table.n_rows - n_tested
+        n, rows = table.n_rows, table.in_time(np.arange(table.n_rows))
+        if self.period:
+            cycles = min(max(round(n_tested / self.period), 2), int(n / self.period - 0.5))
+            n_tested = round(cycles * self.period)
+        n_before = n - n_tested
         gap = min(
             math.ceil(_GAP_IN_UNITS * self.rows_per_unit), int(_WIDEST_GAP * n), n_before // 2
         )
-        return np.arange(n_before - gap), np.arange(n_before, n)
+        return rows[: n_before - gap], rows[n_before:]
 
     def allowed_above(
         self, values: np.ndarray, risk: float, betas: np.ndarray, least_risk: float
     ) -> np.ndarray:
-        ratio = serial.tail_ratio(values[:, None], risk)[0] or self.rows_per_unit
+        ratio = serial.tail_ratio(values[:, None], risk, self.period)[0] or self.rows_per_unit
         rows_per_unit = np.maximum(ratio * np.array(list(map(serial.widening, betas))), 1)
         return allowed_violations(len(values), risk, betas, rows_per_unit)
 
 
 class Groups(Design):
     kind = GROUPS
-
-    def settled(
-        self, table: SampleTable, rows: np.ndarray, columns: np.ndarray, beta: float
-    ) -> Design:
-        return self
 
     def of_rows(self, rows: np.ndarray) -> Design:
         return replace(self, per_row=np.unique(self.per_row[rows], return_inverse=True)[1])
@@ -204,11 +179,6 @@ class Weights(Design):
 
     kind = WEIGHTS
     is_sampled = False
-
-    def settled(
-        self, table: SampleTable, rows: np.ndarray, columns: np.ndarray, beta: float
-    ) -> Design:
-        return self
 
     def possible_rows(self, n_rows: int) -> np.ndarray:
         return np.flatnonzero(self.per_row)

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import decimal
 import numbers
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -17,10 +17,12 @@ from pyomo_solpath.sampling.containers import (
     LabelledColumns,
     Labels,
     Layout,
+    MadeRows,
     Unreadable,
     labelled_columns,
     row_labels_of,
 )
+from pyomo_solpath.sampling.dates import dates_in
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,34 +31,80 @@ class Samples(Stored):
 
     values: np.ndarray
     row_labels: Any = None
+    keys: Sequence[Any] = ()
+    """The index of each column."""
+    dates: np.ndarray | None = None
+    assumption: str = ""
+    """For rows that a model of the data made, what a certificate on them takes for granted."""
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Samples:
         return self
 
 
-def read_samples(data: Data, owner: str, layout: Layout) -> Samples:
-    reader = _Reader(f"UncertainParam '{owner}'", layout.keys)
+def read_samples(data: Data, owner: str, layout: Layout, in_part: bool = False) -> Samples:
+    """``in_part`` allows entries that are left out, or missing on every row. They are NaN."""
+    reader = _Reader(f"UncertainParam '{owner}'", layout.keys, in_part)
+    parts = data.values() if isinstance(data, Mapping) else [data]
+    made = [part for part in parts if isinstance(part, MadeRows)]
+    data = data.rows if isinstance(data, MadeRows) else data
     try:
         labelled = labelled_columns(data, layout)
     except Unreadable as cause:
         raise reader.error(str(cause)) from None
     if labelled is None:
-        samples = reader.from_array(data, layout.shape)
+        samples, dates = reader.from_array(data, layout.shape), None
     else:
+        labelled, dates = _without_dates(labelled, layout)
         samples = reader.from_labelled(labelled)
     samples.values.flags.writeable = False
-    return samples
+    found = (dates_in(samples.row_labels), dates, *(part.dates for part in made))
+    fitting = (own for own in found if own is not None and len(own) == len(samples.values))
+    assumption = made[0].assumption if made else ""
+    return replace(samples, keys=layout.keys, dates=next(fitting, None), assumption=assumption)
+
+
+def _without_dates(
+    table: LabelledColumns, layout: Layout
+) -> tuple[LabelledColumns, np.ndarray | None]:
+    """A table without an index has its dates in a column: the first that no entry takes."""
+    labels = Labels(table.labels)
+    taken = {place for key in layout.keys for place in labels.places_of(key)}
+    for j in sorted(set(range(len(table.labels))) - taken) if len(table.labels) > 1 else ():
+        column = table.column_at(j)
+        if hasattr(column, "__len__") and (dates := dates_in(column)) is not None:
+            kept = [i for i in range(len(table.labels)) if i != j]
+            others = LabelledColumns(
+                [table.labels[i] for i in kept],
+                lambda i, kept=kept: table.column_at(kept[i]),  # type: ignore[misc]
+                table.row_labels,
+            )
+            return others, dates
+    return table, None
 
 
 @dataclass
 class _Reader:
     owner: str
     keys: list[Any]
+    in_part: bool = False
 
     def error(self, cause: str) -> DataError:
         return DataError(f"{self.owner}: {cause}")
 
     def from_labelled(self, table: LabelledColumns) -> Samples:
+        if self.in_part and self.keys != [None]:
+            places = map(Labels(table.labels).places_of, self.keys)
+            given = [j for j, place in enumerate(places) if place]
+            if given:
+                some = _Reader(self.owner, [self.keys[j] for j in given], True).with_every_key(
+                    table
+                )
+                values = np.full((len(some.values), len(self.keys)), np.nan)
+                values[:, given] = some.values
+                return replace(some, values=values)
+        return self.with_every_key(table)
+
+    def with_every_key(self, table: LabelledColumns) -> Samples:
         columns = [table.column_at(position) for position in self._locate(table.labels)]
         indices = zip(self.keys, map(row_labels_of, columns))
         indexed = [(key, index) for key, index in indices if index is not None]
@@ -168,6 +216,8 @@ class _Reader:
         if len(values) == 0:
             raise self._empty()
         finite = np.isfinite(values)
+        if self.in_part:
+            finite |= np.isnan(values).all(axis=0)
         if not finite.all():
             i, j = np.argwhere(~finite)[0]
             what = "missing (NaN)" if np.isnan(values[i, j]) else f"infinite ({values[i, j]})"

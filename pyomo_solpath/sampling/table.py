@@ -28,6 +28,7 @@ class SampleTable(Stored):
         self.n_columns = int(self.starts[-1])
         self.n_rows = len(samples[0].values) if samples else 0
         self._check_alignment()
+        self._check_dates()
 
     def _check_alignment(self) -> None:
         labelled: tuple[str, Any] | None = None
@@ -50,9 +51,35 @@ class SampleTable(Stored):
                     "the other. Align them, or pass arrays to pair the rows by position."
                 )
 
+    def _check_dates(self) -> None:
+        dated = [
+            (n, own.dates) for n, own in zip(self.names, self.samples) if own.dates is not None
+        ]
+        for name, dates in dated[1:]:
+            # Yesterday's price may go with today's load, as long as both run the same way.
+            if (np.sign(np.diff(dates).astype(int)) * np.diff(dated[0][1]).astype(int) < 0).any():
+                raise DataError(
+                    f"The dates of UncertainParams '{dated[0][0]}' and '{name}' are in different "
+                    "orders. Row i of each is one joint observation, so sort them alike."
+                )
+
     @property
     def row_labels(self) -> Any:
         return next((own.row_labels for own in self.samples if own.row_labels is not None), None)
+
+    @property
+    def dates(self) -> np.ndarray | None:
+        return next((own.dates for own in self.samples if own.dates is not None), None)
+
+    @property
+    def are_made(self) -> bool:
+        """Whether a model of the data made some of the rows, as a Forecast does."""
+        return any(own.assumption for own in self.samples)
+
+    def in_time(self, rows: np.ndarray) -> np.ndarray:
+        """In the order of their dates, and else of their positions."""
+        rows = rows if (rows[1:] > rows[:-1]).all() else np.sort(rows)
+        return rows if self.dates is None else rows[np.argsort(self.dates[rows], kind="stable")]
 
     def positions(self, given: Any, what: str) -> np.ndarray:
         """Of the rows that an argument names."""
@@ -78,14 +105,18 @@ class SampleTable(Stored):
         """A copy of these rows, from which no other can be reached."""
         return SampleTable(self.names, [Samples(own.values[rows]) for own in self.samples])
 
-    def owner_of(self, column: int) -> str:
-        return self.names[int(np.searchsorted(self.starts, column, side="right")) - 1]
+    def name_of(self, column: int) -> str:
+        owner = int(np.searchsorted(self.starts, column, side="right")) - 1
+        keys = self.samples[owner].keys
+        key = keys[column - self.starts[owner]] if keys else None
+        index = ",".join(map(str, key)) if isinstance(key, tuple) else key
+        return self.names[owner] + ("" if key is None else f"[{index}]")
 
 
 def read_new_rows(
-    data: Data, layouts: Mapping[str, Layout], needed: Sequence[str]
+    data: Data, layouts: Mapping[str, Layout], needed: Sequence[str], in_part: bool = False
 ) -> dict[str, Samples]:
-    """From a dict by the names of UncertainParams."""
+    """From a dict by the names of UncertainParams. ``in_part`` is as for ``read_samples``."""
     if not isinstance(data, Mapping):
         raise DataError(
             f"data must be a dict from the name of each UncertainParam to its samples, such as "
@@ -100,4 +131,4 @@ def read_new_rows(
                 f"data has no samples for UncertainParam '{name}'. A row is one joint observation, "
                 "so give new samples for all of them."
             )
-    return {name: read_samples(samples, name, layouts[name]) for name, samples in data.items()}
+    return {name: read_samples(own, name, layouts[name], in_part) for name, own in data.items()}

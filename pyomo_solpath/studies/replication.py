@@ -149,19 +149,7 @@ class _Run:
             (first.dependence, None) if first.dependence else (experiment.dependence, self.groups)
         )
         rows = RowOptions(first.holdout, design[0], design[1], samples=first.samples)
-        try:
-            split, mesh = (
-                _split(problem, rows, assessments, plan, first.mesh is not None),
-                first.mesh,
-            )
-        except SeriesTooShort:
-            # Declining is an outcome, which a study counts as uncertified.
-            seconds = time.perf_counter() - start
-            self.records.update(
-                (name, Record(self.replication, name, seconds=seconds, none_passed=True))
-                for name in assessments
-            )
-            return
+        split, mesh = _split(problem, rows, assessments, plan, first.mesh is not None), first.mesh
         if callable(mesh):
             mesh = mesh(split.training.data(np.arange(split.training.n_columns)))
         plan, paths = plan_of(first, mesh), None
@@ -171,10 +159,18 @@ class _Run:
         for name, assessment in assessments.items():
             with self._column(name):
                 start = time.perf_counter()
-                if paths is None:
-                    result = certified(plan, split, assessment)
-                else:
-                    result = assessed(paths, split.proof, assessment)
+                try:
+                    if paths is None:
+                        result = certified(plan, split, assessment)
+                    else:
+                        result = assessed(paths, split.proof, assessment)
+                except SeriesTooShort:
+                    # Declining is an outcome, which a study counts as uncertified.
+                    seconds = shared + time.perf_counter() - start
+                    self.records[name] = Record(
+                        self.replication, name, seconds=seconds, none_passed=True
+                    )
+                    continue
                 seconds = shared + time.perf_counter() - start
                 if result.error_type is SolverError:
                     raise SolverError(result.reason)

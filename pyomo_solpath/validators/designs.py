@@ -95,16 +95,18 @@ class OnSeries(Adapted):
         return NONE if self.inner.guarantee(claim) == NONE else ASYMPTOTIC
 
     def rows_for_one(self, evidence: Evidence, beta: float) -> np.ndarray:
-        """For each column. A loss that never varies goes by the data's own worst column."""
+        """For each column. A loss that never varies goes by the design's own figure."""
+        period = self.design.period
         if evidence.claim.is_chance:
             ratios = np.zeros(evidence.n_candidates)
             values, risks = evidence.nearness()
             for risk in np.unique(risks):
-                ratios[risks == risk] = serial.tail_ratio(values[:, risks == risk], risk)
+                ratios[risks == risk] = serial.tail_ratio(values[:, risks == risk], risk, period)
         else:
             values = np.where(np.isfinite(evidence.mean), evidence.values, 0.0)
             ratios = np.maximum(
-                serial.variance_ratio(values), serial.tail_ratio(values, _TAIL_OF_A_MEAN)
+                serial.variance_ratio(values, period=period),
+                serial.tail_ratio(values, _TAIL_OF_A_MEAN, period),
             )
         return np.maximum(
             np.where(ratios > 0, ratios, self.design.rows_per_unit) * serial.widening(beta), 1
@@ -119,7 +121,7 @@ class OnSeries(Adapted):
             bounds = mean + (self.inner.upper_bounds(evidence, beta, seed) - mean) * np.sqrt(
                 factors
             )
-        if not is_ours or n < _BATCHES:
+        if not is_ours or n < _BATCHES or self.design.period:  # Batches would measure the season.
             return bounds
         # The mean of a series is more skewed than its variance alone tells.
         batches = _means_by(np.arange(n) * _BATCHES // n, evidence, evidence.claim)

@@ -10,10 +10,13 @@ import numpy as np
 from pyomo_solpath._util import checks
 from pyomo_solpath._util.stored import Stored
 from pyomo_solpath._util.types import PerRow
-from pyomo_solpath.errors import DataError, OptionError, ThinTail
+from pyomo_solpath.errors import DataError, OptionError, ThinTail, warn
 from pyomo_solpath.sampling.containers import row_labels_of
-from pyomo_solpath.sampling.design import SERIAL, Design
+from pyomo_solpath.sampling.dates import dates_in
+from pyomo_solpath.sampling.dependence import Views, judged
+from pyomo_solpath.sampling.design import Design
 from pyomo_solpath.sampling.labels import matching_order
+from pyomo_solpath.sampling.patterns import TAIL
 from pyomo_solpath.sampling.samples import Samples
 from pyomo_solpath.sampling.table import SampleTable
 from pyomo_solpath.validators import thin_tails
@@ -21,7 +24,7 @@ from pyomo_solpath.validators.base import NONE, make_validator
 from pyomo_solpath.validators.evidence import Claim, Evidence
 from pyomo_solpath.validators.selection import CandidateTests, Criterion
 
-_COLUMNS_READ = 4
+_COLUMNS_READ = 12
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,17 +105,25 @@ def validate_matrix(
 
     beta = checks.complement(checks.probability(confidence, "confidence"))
     criterion = Criterion(make_validator(validator), [claim], beta, checks.seed(seed))
-    # A few candidates show how the rows depend on each other.
-    some = g[:, order[:: -(-len(order) // _COLUMNS_READ) or 1] or [0]].astype(float)
-    some = np.clip(np.nan_to_num(some, nan=np.inf), -1e150, 1e150)
-    table = SampleTable(["values"], [Samples(some, row_labels_of(values))])
+    labels = row_labels_of(values)
+    table = SampleTable(["values"], [Samples(g, labels, dates=dates_in(labels))])
+    # Some of the candidates show how the rows depend on each other.
+    some = np.array(order[:: -(-len(order) // _COLUMNS_READ) or 1] or [0])
+
+    def see(rows: np.ndarray) -> Views:
+        own, sources = g[np.ix_(rows, some)], [("", some[:1])] * len(some)
+        risks = np.full(len(some), claim.limit or TAIL)
+        return Views((~own if own.dtype == bool else own).astype(float), risks, sources)
+
     design = Design.stated(dependence, groups, weights, table)
-    rows = design.possible_rows(n_rows)
-    design = design.settled(table, rows, np.arange(table.n_columns), beta).of_rows(rows)
-    g, n_rows, criterion = g if len(rows) == n_rows else g[rows], len(rows), criterion.on(design)
-    criterion.require_rows(design.units(n_rows), "the matrix has {}")
-    if design.kind == SERIAL:
-        criterion.require_length(design, n_rows, 1.0)
+    design = judged(design, table, design.possible_rows(n_rows), see, beta)
+    rows = design.as_tested(table, design.possible_rows(n_rows))
+    design, criterion = design.of_rows(rows), criterion.on(design.of_rows(rows))
+    criterion.require_rows(design.units(len(rows)), "the matrix has {}")
+    criterion.require_length(design, len(rows), n_rows)
+    if design.doubt:
+        warn(design.doubt)
+    g, n_rows = g if np.array_equal(rows, np.arange(n_rows)) else g[rows], len(rows)
 
     def evidence_of(_: int, columns: list[int]) -> Evidence:
         def losses(rows: slice) -> np.ndarray:

@@ -32,6 +32,8 @@ class Proof(Stored):
     tested: np.ndarray | None = None
     further: FurtherRows | None = field(default=None, kw_only=True)
     """More rows for the chance constraints. A sampler does not pickle, so a copy has none."""
+    is_ours: bool = field(default=False, kw_only=True)
+    """Whether ``solve`` chose the rows, so that the whole table counts as one history."""
 
     def stored_attributes(self) -> dict[str, Any]:
         return {name: item for name, item in vars(self).items() if name != "further"}

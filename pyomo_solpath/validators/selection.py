@@ -12,7 +12,7 @@ import numpy as np
 from pyomo_solpath._util import checks
 from pyomo_solpath.errors import OptionError, SeriesTooShort, TooFewSamplesError
 from pyomo_solpath.sampling import serial
-from pyomo_solpath.sampling.design import Design
+from pyomo_solpath.sampling.design import SERIAL, Design
 from pyomo_solpath.validators.auto import Auto
 from pyomo_solpath.validators.base import ASYMPTOTIC, EXACT, FINITE_SAMPLE, NONE, Validator
 from pyomo_solpath.validators.designs import Adapted, OnGroups, Weighted, adapted
@@ -124,18 +124,19 @@ class Criterion:
             f"more {unit}, {remedy}."
         )
 
-    def require_length(self, design: Design, n: int, share: float) -> None:
-        """Of a series, of whose n rows this share will be tested."""
+    def require_length(self, design: Design, n_tested: int, n: int) -> None:
+        """Of a series of n rows."""
         needed, name = self.neediest
-        each = design.rows_per_unit * serial.widening(self.beta) / share
-        if n < needed * each:
-            finding, doubt = design.finding and f" ({design.finding})", f"{design.doubt} ".lstrip()
+        worth = n_tested / design.rows_per_unit / serial.widening(self.beta)
+        if design.kind == SERIAL and worth < needed:
+            finding, doubt = design.finding and f" ({design.finding})", design.doubt
+            remedy = "A better forecast shortens the memory of its errors; see solpath.Forecast."
             raise SeriesTooShort(
                 f"The series is too short{finding}. Its {n} rows give the test about "
-                f"{n / each:.0f} independent ones, and certifying '{name}' needs {needed}. It must "
-                f"be at least about {rounded_up(needed * each)} rows long, and several times that "
-                f"to come near the limit. {doubt}If the order of the rows means nothing, pass "
-                "dependence='independent'."
+                f"{worth:.0f} independent ones, and certifying '{name}' needs {needed}. It must "
+                f"be at least about {rounded_up(n * needed / worth)} rows long, and several times "
+                f"that to come near the limit. {doubt or remedy} If the order of the rows means "
+                "nothing, pass dependence='independent'."
             )
 
 
@@ -202,6 +203,13 @@ class CandidateTests:
             evidence, columns = pool.evidence_of(candidate)
             found[pool.claims] = evidence.on_rows(rows)[:, columns].T
         return found
+
+    def evidence_at(self, k: int, candidate: int) -> tuple[Evidence, int]:
+        """What ``examine`` judges claim k on, and its column there."""
+        if self._pool is None or not self._pool.claims[k]:
+            return self._evidence_of(k, [candidate]), 0
+        evidence, columns = self._pool.evidence_of(candidate)
+        return evidence, int(columns[np.count_nonzero(self._pool.claims[:k])])
 
     def copy(self, source: int, target: int) -> None:
         """``target`` is the same solution as ``source``, which has been examined."""

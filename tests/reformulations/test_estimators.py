@@ -38,3 +38,10 @@ def test_stretching_multiplies_the_deviations_from_the_mean():
         transformed(knapsack(data, "shortfall"), "saa", margin="stretch"), [0.3]
     )
     assert found.objective == pytest.approx(expected.objective)
+
+
+def test_shrinkage_keeps_an_identity_that_every_row_meets():
+    shares = np.random.default_rng(0).dirichlet([2, 3, 4, 9], 60)
+    factor = estimators.shrunk_factor(shares)
+    assert np.abs(factor.sum(axis=1)).max() < 1e-9
+    assert np.diag(factor.T @ factor) == pytest.approx(shares.var(axis=0), rel=0.4)

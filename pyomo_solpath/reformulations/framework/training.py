@@ -19,6 +19,7 @@ from pyomo_solpath.modeling.expressions.tape import Tape
 from pyomo_solpath.modeling.expressions.walk import Expr, nodes, uncertain_in, variables_in
 from pyomo_solpath.modeling.problem import Problem
 from pyomo_solpath.modeling.stack import AffineStack
+from pyomo_solpath.modeling.trial_views import trial_views
 from pyomo_solpath.recourse.policies import Policies
 from pyomo_solpath.recourse.stages import Stages
 from pyomo_solpath.sampling import serial
@@ -124,7 +125,8 @@ class Training:
     def rows_per_unit(self) -> float:
         """About how many rows are as good as one independent row, judged from these alone."""
         if self.design.kind == SERIAL:
-            return serial.rows_for_one(self.data(self.stack.columns)) * serial.widening(0.05)
+            views = trial_views(self.events, self.table)(self.usable)
+            return views.rows_for_one(self.design.period) * serial.widening(0.05)
         return max(self.n, 1) / max(self.design.units(self.n), 1)
 
     def means(self, columns: np.ndarray) -> np.ndarray:

@@ -96,7 +96,14 @@ def shrunk_factor(data: np.ndarray) -> np.ndarray:
     scale[varying] = _pooled_deviations(z, scale[varying])
     covariance = np.zeros((len(scale), len(scale)))
     covariance[np.ix_(varying, varying)] = correlation
-    return factor_of(covariance * np.outer(scale, scale))
+    factor = factor_of(covariance * np.outer(scale, scale))
+    if n <= d + 2 or len(factor_of(sample)) == d:
+        return factor
+    # An identity that every row meets, as shares that sum to one do, is no noise.
+    span = np.linalg.qr(factor_of(sample).T)[0]
+    own = deviations(data)[varying]
+    factor[:, varying] = (factor[:, varying] / own) @ span @ span.T * own
+    return factor_of(factor.T @ factor)
 
 
 def _pooled_deviations(z: np.ndarray, scale: np.ndarray) -> np.ndarray:

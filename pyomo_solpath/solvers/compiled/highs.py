@@ -97,6 +97,12 @@ class Highs(CompiledBackend):
     def _sampled_cuts(self) -> SampledCuts | None:
         return SampledCuts.of(self.program, self._scaled_options.backed_by(_LP_DEFAULTS))
 
+    def shortcut(
+        self, imposed: np.ndarray, previous: np.ndarray, guess: np.ndarray
+    ) -> np.ndarray | None:
+        """Cuts carry over from one s to the next, which screening's small models would lose."""
+        return None if self._sampled_cuts else super().shortcut(imposed, previous, guess)
+
     def _by_sampled_cuts(self, imposed: np.ndarray) -> Solved | None:
         if self._sampled_cuts is None:
             return None

@@ -62,7 +62,11 @@ class SampledCuts:
         if size < _FEWEST_ROWS or program.cones or program.suffixes:
             return None
         sums = HingeSums.of(program)
-        if sums is None or size < _ROWS_PER_VARIABLE * sums.widest:
+        if sums is None:
+            return None
+        # The further pieces of one maximum add less to a simplex than further samples do.
+        pieces = max(program.n_rows / max(len(program.lower) - len(sums.core), 1), 1)
+        if size / pieces**0.5 < _ROWS_PER_VARIABLE * sums.widest:
             return None
         is_small = len(sums.rows) + len(sums.owners) <= program.n_rows / 4
         return SampledCuts(program, options, sums) if is_small else None

@@ -1,0 +1,1 @@
+"""Rows for one occasion, from a history and what was known before each of its rows."""
