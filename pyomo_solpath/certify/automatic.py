@@ -26,6 +26,7 @@ from pyomo_solpath.errors import (
 from pyomo_solpath.modeling.problem import Problem
 from pyomo_solpath.path.driver import Driver, driving
 from pyomo_solpath.path.mesh import Pilot
+from pyomo_solpath.reformulations.decomposed import Decomposed
 from pyomo_solpath.reformulations.framework.family import Family, make_family
 from pyomo_solpath.reformulations.framework.training import Training
 from pyomo_solpath.reformulations.framework.writer import Settings
@@ -46,6 +47,11 @@ class Choice:
     name: str
     options: dict[str, Any] = field(default_factory=dict)
     reason: str = ""
+
+    def family(self) -> Family:
+        return (
+            Decomposed() if self.name == Decomposed.name else make_family(self.name, self.options)
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,9 +109,20 @@ def _tail_may_pay(traits: Traits, leader: _Trial) -> bool:
 
 _WHOLE = _Row(
     Choice("saa", {}, "the rows are the whole distribution, which it takes as it is"),
-    lambda traits: not traits.is_sampled and traits.has_few_scenarios,
+    lambda traits: not traits.is_sampled and traits.has_few_scenarios and not traits.has_stage,
+)
+_DECOMPOSED = _Row(
+    Choice(Decomposed.name, {}, "a second stage joins the model only as far as its solutions need"),
+    lambda traits: traits.has_stage,
+    is_fitted=True,
+)
+_EVERY_ROW = _Row(
+    Choice("scenario", {}, "every training row has to be served"),
+    lambda traits: traits.needs_every_row,
 )
 _TABLE = (
+    _DECOMPOSED,
+    _EVERY_ROW,
     _WHOLE,
     _Row(
         Choice("allocation", {}, "a joint constraint's risk goes where it saves most"),
@@ -130,13 +147,7 @@ _TABLE = (
         Choice("cvar", {}, "it takes any constraint and keeps the problem class"),
         lambda traits: traits.has_chance,
         _tail_may_pay,
-        lambda traits: 0.0 if traits.has_tail_rows or traits.has_stage else 1.0,
-    ),
-    _Row(
-        Choice("scenario", {}, "it needs no slack in a second stage"),
-        lambda traits: traits.has_stage,
-        lambda traits, leader: leader.is_convex and traits.sampled_size <= 3 * _SMALL,
-        lambda traits: 1.0,  # Its path has coarse steps.
+        lambda traits: 0.0 if traits.has_tail_rows else 1.0,
     ),
     _Row(
         Choice(
@@ -171,7 +182,7 @@ _TABLE = (
 def expects_tail_fit(problem: Problem) -> bool:
     """Whether the leader will be a sampled family. The split has to know before any row trains."""
     chance = [event for event in problem.events if event.is_chance]
-    return not chance or not all(event.is_affine for event in chance)
+    return not chance or not all(event.is_affine or event.stage for event in chance)
 
 
 def for_given_mesh(training: Training) -> Iterator[Choice]:
@@ -194,7 +205,7 @@ def chosen(
             if not _is_worth_trying(row, traits, leader):
                 continue
             written.close()
-            family, latest = make_family(row.choice.name, row.choice.options), None
+            family, latest = row.choice.family(), None
             try:
                 driver = written.enter_context(driving(family, training, settings, progress))
                 pilot = driver.pilot()
@@ -220,7 +231,10 @@ def chosen(
 def _is_worth_trying(row: _Row, traits: Traits, leader: _Trial | None) -> bool:
     if leader is None:
         return row.suits(traits)
-    is_settled = leader.is_safe and (leader.row is _WHOLE or not row.contests(traits, leader))
+    is_final = leader.row in (_WHOLE, _EVERY_ROW) or not row.contests(traits, leader)
+    is_settled = leader.is_safe and is_final
+    if leader.row is _DECOMPOSED:  # Copies on all rows are dear, and only stand in for a failure.
+        is_settled = bool(leader.pilot.solved()) or not leader.pilot.is_undecided
     if not row.suits(traits) or is_settled:
         return False
     if not stopping.remaining():
@@ -247,7 +261,9 @@ def _advice(traits: Traits, leader: _Trial, errors: dict[_Row, SolpathError]) ->
     """What would help, where a stronger route was closed."""
     if _WHOLE in errors:
         yield f"This may not be the true optimum, which 'saa' would find. {errors[_WHOLE]}"
-    elif not traits.is_sampled and not traits.has_few_scenarios and not traits.has_stage:
+    elif not (
+        traits.is_sampled or traits.has_few_scenarios or traits.has_stage or traits.needs_every_row
+    ):
         yield (
             "This may not be the true optimum. method='saa' finds that, with a binary variable for "
             "each scenario and chance constraint, which can take long."

@@ -137,6 +137,7 @@ def _result(
         evaluators=whole.evaluators,
         proof=proof,
         policies=whole.policies(),
+        goal=whole.goal if problem.objective_is_estimated else None,
         known_fingerprint=fingerprint(Snapshot(whole, None, block), table),
     )
     objections = [f"Whatever the data, this solution {fault}."] if fault else []

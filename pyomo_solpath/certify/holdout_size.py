@@ -21,6 +21,8 @@ _AMPLE_TRAINING_ROWS = 2000
 """Training gets a fifth of the rows at least, until it has this many."""
 _MOST_COPIED, _TAIL_ROWS = 100_000, 5
 """Coefficients, for a second or two a solve, unless that leaves fewer rows in the tail."""
+_MOST_SOLVED = 1000
+"""Training rows of a decomposed second stage, unless that leaves few in the tail."""
 _EXPECTATION_AS_RISK = 0.15
 """A shortfall is typically positive on about this share of the rows, which then decide its mean."""
 _NOISE_OF_MOMENTS = 0.8
@@ -38,14 +40,24 @@ def degrees_of_freedom(problem: Problem) -> int:
 
 
 def best_size(
-    problem: Problem, n: int, criterion: Criterion, fits_tail: bool, rows_for_one: float = 1.0
+    problem: Problem,
+    n: int,
+    criterion: Criterion,
+    fits_tail: bool,
+    rows_for_one: float,
+    copies_all: bool,
 ) -> int:
-    """Weigh the objective lost to the validator's margin against that lost to a noisy path."""
+    """Weigh the objective lost to the validator's margin against that lost to a noisy path.
+
+    ``copies_all`` says that training may copy a second stage for every row, as named families do.
+    """
     fewest = max(criterion.neediest[0], 1)
-    fewest = max(fewest, n - _most_for_second_stages(problem, n))
+    # With no limit to reach, as many rows serve to keep the risk low as to bound it.
+    fewest = max(fewest, n // 2 if criterion.open else 0)
+    fewest = max(fewest, n - _most_for_second_stages(problem, n, copies_all))
     most = max(fewest, n - max(FEWEST_TRAINING_ROWS, min(n // 5, _AMPLE_TRAINING_ROWS)))
     sizes = np.unique(np.linspace(fewest, most, _SIZES_COMPARED).round().astype(int))
-    risks = [claim.limit for claim in criterion.claims]
+    risks = [claim.limit for claim in criterion.claims if claim.name not in criterion.open]
     if not risks:
         return int(sizes[0])
     worth = np.ceil(sizes / rows_for_one).astype(int)
@@ -63,13 +75,16 @@ def best_size(
     return int(sizes[loss.argmin()] if np.isfinite(loss).any() else sizes[-1])
 
 
-def _most_for_second_stages(problem: Problem, n: int) -> int:
-    """Training holds a copy of each for every row, where a test solves one at a time."""
+def _most_for_second_stages(problem: Problem, n: int, copies_all: bool) -> int:
+    """Training solves each of its rows many times, where a test solves it once or twice."""
     staged = [event for event in problem.events if event.stage is not None]
     if not staged:
         return n
     entries = sum(len(event.stage.pattern) for event in staged if event.stage)
-    return round(max(_MOST_COPIED / max(entries, 1), _TAIL_ROWS / min(e.risk for e in staged)))
+    tail = _TAIL_ROWS / min(event.risk or 0.1 for event in staged)
+    if copies_all or any(event.serves_all for event in staged):
+        return round(max(_MOST_COPIED / max(entries, 1), tail))
+    return round(max(_MOST_SOLVED, 10 * tail))
 
 
 def _margin_loss(sizes: np.ndarray, risk: float, beta: float) -> np.ndarray:

@@ -39,6 +39,8 @@ from pyomo_solpath.validators.proofs import Proof
 from pyomo_solpath.validators.selection import Criterion
 
 T = TypeVar("T")
+_OPEN_RISK = 0.05
+"""Stands for the limit of a claim that has none, wherever a test must guess at its tail."""
 IF_UNCERTIFIED = ("raise", "return", "most_conservative")
 
 
@@ -63,16 +65,17 @@ def make_criterion(
     claims = [
         Claim(
             event.name,
-            event.risk,
+            _OPEN_RISK if event.is_open else event.risk,
             event.is_chance,
             event.is_chance or event.bounds is not None,
-            event.limit_position,
+            _OPEN_RISK if event.is_open else event.limit_position,
             event.tail_share,
         )
         for event in events
     ]
     beta = checks.complement(checks.probability(confidence, "confidence")) / shares
-    return Criterion(make_validator(validator), claims, beta, checks.seed(seed))
+    unlimited = frozenset(event.name for event in events if event.is_open)
+    return Criterion(make_validator(validator), claims, beta, checks.seed(seed), open=unlimited)
 
 
 def certified(
@@ -85,6 +88,8 @@ def certified(
     """Solve and test each path, and give the best Result. Nothing is loaded."""
     criterion, proof, results = assessment.criterion, split.proof, []
     stops_early = criterion.validator.sequential and proof.is_sequential and executor is None
+    stages = split.training.stages
+    stops_early &= not (stages and stages.share_rays)  # Those are quicker to test all at once.
     plan = plan.under(split, criterion.beta)
     for entry in _while_time_lasts(plan.entries):
         with _driving(plan, entry, split, progress) as (driver, choice):

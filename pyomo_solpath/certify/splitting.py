@@ -96,7 +96,9 @@ def split_rows(
         advice = _advice(problem, count, criterion) if is_open and criterion.is_default else ""
         if holdout is None and tested is not None:
             holdout = tested / n
-        size = _units_held_out(problem, n, holdout, design, criterion.on(design), fits_tail)
+        size = _units_held_out(
+            problem, n, holdout, design, criterion.on(design), fits_tail, not takes_order_statistics
+        )
         rows, held_out = design.split(samples, problem.columns, criterion.seed, size)
     else:
         held_out, advice = samples.positions(holdout, "holdout"), ""
@@ -149,7 +151,13 @@ def _rows_for_one(design: Design, criterion: Criterion) -> float:
 
 
 def _units_held_out(
-    problem: Problem, n_rows: int, share: Any, design: Design, criterion: Criterion, fits_tail: bool
+    problem: Problem,
+    n_rows: int,
+    share: Any,
+    design: Design,
+    criterion: Criterion,
+    fits_tail: bool,
+    copies_all: bool,
 ) -> int:
     n = design.units(n_rows)
     if share is not None and not (isinstance(share, numbers.Real) and 0 < float(share) < 1):
@@ -161,5 +169,12 @@ def _units_held_out(
         unit = "groups" if design.kind == GROUPS else "rows"
         situation = f"the data has {n} {unit} in all, and training needs some"
         criterion.require_rows(max(n - FEWEST_TRAINING_ROWS, 0), situation)
-        return best_size(problem, n, criterion, fits_tail, _rows_for_one(design, criterion))
+        return best_size(
+            problem,
+            n,
+            criterion,
+            fits_tail or (copies_all and any(e.stage for e in problem.events)),
+            _rows_for_one(design, criterion),
+            copies_all,
+        )
     return round(float(share) * n)

@@ -30,7 +30,7 @@ _TIMES_NOISE, _NOTABLE_TURN = 2.0, 0.05
 class Traits:
     def __init__(self, training: Training) -> None:
         self.training, self._risks = training, training.risks()
-        self._widths = [len(event.inequalities) for event in training.events if event.is_chance]
+        self._widths = [len(event.inequalities) for event in training.events if event.risk]
         self.has_chance, self.has_stage = bool(self._risks), bool(training.stages)
         self.is_sampled, self.is_large = training.design.is_sampled, is_large(training)
         self.directions = degrees_of_freedom(training.problem)
@@ -45,6 +45,15 @@ class Traits:
             for event in self.training.events
         )
         return self.training.n * sum(widths)
+
+    @property
+    def needs_every_row(self) -> bool:
+        """Whether each constraint allows less risk than any one row carries."""
+        training = self.training
+        least = 1e-300 if self.is_sampled else training.design.per_row.min(initial=1.0)
+        return bool(training.events) and all(
+            e.is_chance and e.risk < least for e in training.events
+        )
 
     @property
     def has_shortfall(self) -> bool:

@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
+from pyomo_solpath.certify.estimates import add_estimates
 from pyomo_solpath.certify.holdout import HoldoutTest
 from pyomo_solpath.certify.rare_rows import rows_needed
 from pyomo_solpath.certify.replay.model import Counted, disagreement
@@ -66,6 +67,8 @@ def verdict(
         doubts=[*filter(None, [design.doubt, _uneven_groups(test, chosen)])],
     )
     result.notes += _notes_on_rows(test)
+    if chosen is not None:
+        add_estimates(result, test, chosen)
     if best is None or objection:
         result.error_type, result.reason = objection or explain_failure(result)
     elif thin:
@@ -190,6 +193,8 @@ def _constraints(
     for event, own, holds in zip(test.evaluators, numbers.tolist(), tests.holds(j).tolist()):
         kind = "chance" if event.is_chance else "cvar" if event.is_cvar else "expectation"
         estimate, bound, test_bound, limit = own
+        if event.name in criterion.open:
+            limit, bound = test_bound, test_bound + 0 * bound
         sense = "<=" if event.sign > 0 else ">="
         found[event.name] = ConstraintResult(
             event.name, kind, sense, estimate, bound, test_bound, limit, holds

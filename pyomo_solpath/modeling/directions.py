@@ -20,7 +20,7 @@ def fixed_directions(event: Event) -> list[np.ndarray] | None:
 
     None unless the event is one chance inequality of that form.
     """
-    if len(event.frozen) != 1 or not event.is_chance or not event.is_affine:
+    if len(event.frozen) != 1 or not event.risk or not event.is_affine:
         return None
     (inequality,) = event.frozen
     functions, direction = inequality.formula, np.zeros(len(event.columns))

@@ -15,7 +15,7 @@ from pyomo_solpath._util.types import Variable
 from pyomo_solpath.modeling.components.uncertain import UncertainParamData
 from pyomo_solpath.modeling.expressions.tape import Tape, value_of
 from pyomo_solpath.modeling.expressions.walk import Expr, leaves
-from pyomo_solpath.modeling.stages import LinearStage
+from pyomo_solpath.modeling.stages import LinearStage, NonlinearStage
 from pyomo_solpath.sampling.evaluation import Evaluator, Inequality
 
 
@@ -45,8 +45,10 @@ class Event:
     sources: list[Any] = field(default_factory=list)
     """The declared entries that it was read from."""
     tail: CVaRTail | None = None
-    stage: LinearStage | None = None
+    stage: LinearStage | NonlinearStage | None = None
     """If set, the event is that this has a solution. The one inequality only lists its inputs."""
+    is_open: bool = False
+    """Whether no probability is stated, so that the test only bounds the risk."""
     entries: list[UncertainParamData] = field(init=False)
     variables: list[Variable] = field(init=False)
     columns: np.ndarray = field(init=False)
@@ -61,6 +63,11 @@ class Event:
     @property
     def is_chance(self) -> bool:
         return self.probability is not None
+
+    @property
+    def serves_all(self) -> bool:
+        """Whether training imposes it on every row, whatever the family and its s."""
+        return self.probability == 1
 
     @property
     def is_cvar(self) -> bool:
@@ -119,6 +126,7 @@ class Event:
             limit_position=self.limit_position,
             limit=Tape([self.limit], local),
             typical=typical,
+            is_open=self.is_open,
             is_cvar=self.is_cvar,
             tail_share=self.tail_share,
             threshold=None if self.tail is None else local[id(self.tail.threshold)],

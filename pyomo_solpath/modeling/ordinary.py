@@ -71,7 +71,8 @@ class Ordinary:
         self.owns_objective = not self._are_ours(nodes(objective.expr))
         self.moving_bounds: set[int] = set()
         for variable in model.component_data_objects(pyo.Var):
-            self._read_bounds(variable)
+            if id(variable) not in taken:  # A Recourse speaks for the bounds of its fixed entries.
+                self._read_bounds(variable)
 
     @property
     def variables(self) -> list[Any]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
@@ -39,10 +40,10 @@ from pyomo_solpath.modeling.freezing import freeze
 from pyomo_solpath.modeling.model import require_range, sign_of, single_objective
 from pyomo_solpath.modeling.ordinary import Ordinary
 from pyomo_solpath.modeling.stages import (
-    LinearStage,
     affine_function,
     conditions_of,
     identities,
+    read_stage,
 )
 
 
@@ -84,8 +85,9 @@ class Problem:
         self._recourse = [entry for entry in declared if isinstance(entry, Recourse)]
         self.recourse_variables = {id(owner): owner.variables for owner in self._recourse}
         later = self._owners()
+        spoken_for = [*self.taken, *(v for owner in self._recourse for v in owner.fixed)]
         self.ordinary = Ordinary(
-            model, objective, block, replaced, set(map(id, self.taken)), later, replacing
+            model, objective, block, replaced, set(map(id, spoken_for)), later, replacing
         )
         self.with_maximum = self.ordinary.with_maximum
         self.taken += [entry for entries in self.ordinary.covered.values() for entry in entries]
@@ -174,7 +176,7 @@ class Problem:
 
     @property
     def objective_is_estimated(self) -> bool:
-        has_priced_stage = any(event.stage and event.stage.cost for event in self.events)
+        has_priced_stage = any(event.stage and event.stage.is_priced for event in self.events)
         return bool(self.objective_entries) or has_priced_stage
 
     def event_of(self, name: str, expr: Expr) -> Event:
@@ -203,22 +205,28 @@ class Problem:
                 self.events.append(Event(name, inequalities, probabilities.pop(), sources=group))
 
     def _read_recourse(self, owner: Any) -> None:
-        variables, probability = owner.variables, owner.probability_of(owner)
+        variables, stated = owner.variables, owner.probability_of(owner)
+        event_with = functools.partial(
+            Event, owner.name, probability=stated or 1.0, sources=[owner], is_open=stated is None
+        )
         covered = self.ordinary.covered.get(id(owner), [])
         conditions = list(conditions_of(variables, covered, self._read_as))
+        # One that is fixed stays so, but an uncertain bound on it still has to hold.
+        conditions += [
+            own for own in conditions_of(owner.fixed, (), self._read_as) if is_uncertain(own[1])
+        ]
         if owner.policy == OPTIMAL and variables:
             cost = self.sign * self.goal
-            stage, rest = LinearStage.read(owner.name, variables, conditions, cost, self._read_as)
-            reads = leaves(*stage.expressions)
-            if not is_uncertain(*reads) or not conditions:
+            stage, rest = read_stage(owner.name, variables, conditions, cost, self._read_as)
+            own = set(map(id, stage.variables))
+            reads = [leaf for leaf in leaves(*stage.expressions) if id(leaf) not in own]
+            if not is_uncertain(*reads) or not stage.rows:
                 raise ModelError(
                     f"No constraint or cost of Recourse '{owner.name}' is uncertain. Remove it, or "
                     "add an UncertainParam that replaces a Param there."
                 )
             self.goal, summary = self.sign * rest, quicksum([1, *reads])
-            self.events.append(
-                Event(owner.name, [summary], probability, sources=[owner], stage=stage)
-            )
+            self.events.append(event_with([summary], stage=stage))
             return
         inequalities = []
         for name, g, is_equality in conditions:
@@ -230,7 +238,7 @@ class Problem:
                 self.certain.append((name, abs_as_maximum(g)))
                 self.certain_sources.append(owner)
         if inequalities:
-            self.events.append(Event(owner.name, inequalities, probability, sources=[owner]))
+            self.events.append(event_with(inequalities))
 
     def _read_expectation(self, entry: Entry, component: Component) -> None:
         pairs, is_cvar = self._uncertain_sides(entry), isinstance(component, CVaRConstraint)

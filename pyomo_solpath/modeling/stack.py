@@ -53,7 +53,7 @@ class AffineStack:
         self.edges = np.append(0, np.flatnonzero(self.is_constant) + 1)
         self.owner = np.repeat(np.arange(len(pairs)), np.diff(self.edges))
         self.event, self.place = np.array(pairs, dtype=np.intp).reshape(-1, 2).T
-        sizes = [len(e.inequalities) if e.is_chance else -1 for e in evaluators]
+        sizes = [len(e.inequalities) if e.risk else -1 for e in evaluators]
         self.is_whole = np.bincount(self.event, minlength=len(evaluators)) == sizes
 
     def __len__(self) -> int:

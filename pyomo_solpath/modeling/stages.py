@@ -1,4 +1,4 @@
-"""Reads a Recourse as what must hold: identities for an affine policy, or else a linear program."""
+"""Reads a Recourse as what must hold: identities for an affine policy, or else a second stage."""
 
 from __future__ import annotations
 
@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 import pyomo.environ as pyo
 from pyomo.core.expr import EqualityExpression
+from pyomo.core.expr import numeric_expr as ops
 from pyomo.core.util import quicksum
 
 from pyomo_solpath._util.types import Constraint, Variable
@@ -21,11 +22,19 @@ from pyomo_solpath.modeling.expressions.maxima import is_maximum
 from pyomo_solpath.modeling.expressions.relations import sides_of
 from pyomo_solpath.modeling.expressions.rewriting import without_maxima
 from pyomo_solpath.modeling.expressions.tape import value_of
-from pyomo_solpath.modeling.expressions.walk import Expr, brief, is_uncertain, nodes, variables_in
+from pyomo_solpath.modeling.expressions.walk import (
+    Expr,
+    brief,
+    is_plain,
+    is_uncertain,
+    nodes,
+    variables_in,
+)
 from pyomo_solpath.modeling.pyomo_bases import stated_bounds
 
 Condition = tuple[str, Expr, bool]
 """A name, a g, and whether g = 0 is asked for and not g ≤ 0."""
+_BOUND = "a bound of "
 
 
 def conditions_of(
@@ -35,7 +44,7 @@ def conditions_of(
     chains = [(entry.name, entry.expr.args, _is_equality(entry)) for entry in constraints]
     for variable in variables:
         for lower, upper in (stated_bounds(variable), variable.domain.bounds()):
-            chains.append((f"a bound of {variable.name}", (lower, variable, upper), False))
+            chains.append((_BOUND + variable.name, (lower, variable, upper), False))
     for name, chain, is_equality in chains:
         ends: list[Expr] = [None if end is None else read(end) for end in chain]
         for smaller, larger in [ends] if is_equality else sides_of(ends):
@@ -81,60 +90,6 @@ class LinearStage:
     bounds: np.ndarray
     """Lower and upper, for each variable; infinite where a bound is uncertain."""
 
-    @staticmethod
-    def read(
-        owner: str,
-        variables: list[Variable],
-        conditions: list[Condition],
-        cost: Expr,
-        read: Callable[[Expr], Expr],
-    ) -> tuple[LinearStage, Expr]:
-        """With what is left of the cost, which is to be minimised. ``read`` puts the data in."""
-        variables, conditions = list(variables), list(conditions)
-        places = {id(variable): j for j, variable in enumerate(variables)}
-
-        def epigraph(name: str, node: Expr) -> Any:
-            variables.append(bound := pyo.Var())
-            bound.construct()
-            places[id(bound)] = len(places)
-            conditions.extend((name, argument - bound, False) for argument in node.args)
-            return bound
-
-        def is_later(node: Expr) -> bool:
-            return any(id(variable) in places for variable in variables_in([node]))
-
-        def linear(name: str, g: Expr, is_cost: bool = False) -> Split:
-            try:
-                parts = split_by(g, places)
-                for a in parts.coefficients.values():
-                    if not all(variable.fixed for variable in variables_in([a])):
-                        raise NotAffine(a)
-                for node in () if is_cost else filter(is_maximum, nodes(parts.constant)):
-                    if variables_in([node]):
-                        raise NotAffine(node)
-            except NotAffine as found:
-                raise UnsupportedError(
-                    f"The optimal policy of '{owner}' needs a linear second stage, but {name} has "
-                    f"the term {brief(found.term)} in or on its variables. Model it with further "
-                    "recourse variables and linear constraints, or use policy='affine'."
-                ) from None
-            return parts
-
-        cost = without_maxima(cost, is_later, functools.partial(epigraph, "the objective"))
-        rows = []
-        for name, g, is_equality in conditions:  # The list grows with each maximum.
-            if not is_equality:
-                g = without_maxima(
-                    g, lambda node: bool(variables_in([node])), functools.partial(epigraph, name)
-                )
-            rows.append(linear(name if " " in name else f"'{name}'", g))
-        goal = linear("the objective", cost, is_cost=True)
-        is_equality_of = [equal for _, _, equal in conditions]
-        bounds = _certain_bounds(variables, read)
-        return LinearStage(
-            variables, rows, is_equality_of, goal.coefficients, bounds
-        ), goal.constant
-
     @property
     def expressions(self) -> list[Expr]:
         """The entries of W, then r, then q."""
@@ -146,6 +101,127 @@ class LinearStage:
     def pattern(self) -> list[tuple[int, int]]:
         """The constraint and the variable of each entry of W."""
         return [(i, j) for i, row in enumerate(self.rows) for j in row.coefficients]
+
+    @property
+    def coefficients(self) -> list[Expr]:
+        """What a copy holds as numbers."""
+        return [*(a for row in self.rows for a in row.coefficients.values()), *self.cost.values()]
+
+    @property
+    def is_priced(self) -> bool:
+        return bool(self.cost)
+
+
+@dataclass(eq=False)
+class NonlinearStage:
+    """As LinearStage, with any smooth functions. Its certain bounds are no rows."""
+
+    variables: list[Variable]
+    rows: list[Expr]
+    is_equality: list[bool]
+    cost: Expr
+    bounds: np.ndarray
+
+    @property
+    def expressions(self) -> list[Expr]:
+        return [*self.rows, self.cost]
+
+    coefficients = expressions
+
+    @functools.cached_property
+    def pattern(self) -> list[tuple[int, int]]:
+        places = {id(variable): j for j, variable in enumerate(self.variables)}
+        each = (variables_in([g]) for g in self.rows)
+        return [(i, places[id(v)]) for i, own in enumerate(each) for v in own if id(v) in places]
+
+    @property
+    def is_priced(self) -> bool:
+        return not is_plain(self.cost)
+
+
+def read_stage(
+    owner: str,
+    variables: list[Variable],
+    conditions: list[Condition],
+    cost: Expr,
+    read: Callable[[Expr], Expr],
+) -> tuple[LinearStage | NonlinearStage, Expr]:
+    """With what is left of the cost, which is to be minimised. ``read`` puts the data in."""
+    variables, conditions = list(variables), list(conditions)
+    places = {id(variable): j for j, variable in enumerate(variables)}
+
+    def epigraph(name: str, node: Expr) -> Any:
+        variables.append(bound := pyo.Var())
+        bound.construct()
+        places[id(bound)] = len(places)
+        conditions.extend((name, argument - bound, False) for argument in node.args)
+        return bound
+
+    def is_later(node: Expr) -> bool:
+        return any(id(variable) in places for variable in variables_in([node]))
+
+    cost = without_maxima(cost, is_later, functools.partial(epigraph, "the objective"))
+    named = []
+    for name, g, is_equality in conditions:  # The list grows with each maximum.
+        if not is_equality:
+            g = without_maxima(
+                g, lambda node: bool(variables_in([node])), functools.partial(epigraph, name)
+            )
+        named.append((name if " " in name else f"'{name}'", g))
+    equalities, bounds = [equal for _, _, equal in conditions], _certain_bounds(variables, read)
+    later, rest = _separated(cost, is_later)
+    for name, g in [*named, ("the objective", later)]:
+        for node in (node for node in filter(is_maximum, nodes(g)) if variables_in([node])):
+            raise UnsupportedError(
+                f"The optimal policy of '{owner}' needs a smooth second stage, but {name} has the "
+                f"term {brief(node)} where it is not convex. Model it with further recourse "
+                "variables and constraints, or use policy='affine'."
+            )
+    try:
+        rows = [_linear(g, places) for _, g in named]
+        goal = _linear(cost, places)
+        return LinearStage(variables, rows, equalities, goal.coefficients, bounds), goal.constant
+    except NotAffine as found:
+        for variable in (variable for variable in variables if not variable.is_continuous()):
+            raise UnsupportedError(
+                f"The optimal policy of '{owner}' has both the integer '{variable.name}' and the "
+                f"nonlinear term {brief(found.term)}. Linearise that, or decide the integer "
+                "beforehand."
+            ) from None
+    kept = [
+        i
+        for i, (name, g) in enumerate(named)
+        if not name.startswith(_BOUND) or is_uncertain(g) or len(variables_in([g])) != 1
+    ]
+    functions, equalities = [named[i][1] for i in kept], [equalities[i] for i in kept]
+    return NonlinearStage(variables, functions, equalities, later, bounds), rest
+
+
+def _linear(g: Expr, places: dict[int, int]) -> Split:
+    parts = split_by(g, places)
+    for a in parts.coefficients.values():
+        if not all(variable.fixed for variable in variables_in([a])):
+            raise NotAffine(a)
+    return parts
+
+
+def _separated(cost: Expr, is_later: Callable[[Expr], bool]) -> tuple[Expr, Expr]:
+    """The terms of a sum that hold recourse variables, and the others."""
+    found: tuple[list[Expr], list[Expr]] = [], []
+    waiting = [(1, cost)]
+    while waiting:
+        weight, node = waiting.pop()
+        if is_plain(node) or not is_later(node):
+            found[1].append(weight * node)
+        elif isinstance(node, ops.SumExpression) or node.is_named_expression_type():
+            waiting += [(weight, argument) for argument in node.args]
+        elif isinstance(node, ops.NegationExpression):
+            waiting.append((-weight, node.args[0]))
+        elif isinstance(node, ops.ProductExpression) and not variables_in(node.args[:1]):
+            waiting.append((weight * node.args[0], node.args[1]))
+        else:
+            found[0].append(weight * node)
+    return quicksum(found[0]), quicksum(found[1])
 
 
 def _certain_bounds(variables: Sequence[Variable], read: Callable[[Expr], Expr]) -> np.ndarray:

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
@@ -36,28 +37,32 @@ class Chord:
         return is_solved and bool(can_move.any())
 
     @functools.cached_property
-    def _lines(self) -> list[tuple[np.ndarray, np.ndarray]]:
+    def _lines(self) -> list[tuple[Outcome, Outcome]]:
         """Where the ends differ in their integers, each end's integers give a line of their own."""
-        safe, bold = self.safe.outcome.values, self.bold.outcome.values
-        assert safe is not None and bold is not None
-        if (safe == bold)[self._requirements.is_integer].all():
+        safe, bold = self.safe.outcome, self.bold.outcome
+        assert safe.values is not None and bold.values is not None
+        if (safe.values == bold.values)[self._requirements.is_integer].all():
             return [(safe, bold)]
-        bolder = self._with_integers_of(safe, self.bold.knot).values
-        safer = self._with_integers_of(bold, self.safe.knot).values
-        return [
-            (a, b) for a, b in ((safe, bolder), (safer, bold)) if a is not None and b is not None
-        ]
+        bolder = self._with_integers_of(safe.values, self.bold.knot)
+        safer = self._with_integers_of(bold.values, self.safe.knot)
+        pairs = (safe, bolder), (safer, bold)
+        return [(a, b) for a, b in pairs if a.values is not None and b.values is not None]
+
+    def _on_line(self, safe: Any, bold: Any, share: float) -> tuple[float, np.ndarray]:
+        # In this form, a variable that is the same at both ends keeps its value exactly.
+        x = safe.values + share * (bold.values - safe.values)
+        if self._requirements.fault(x):
+            return np.nan, x
+        if (
+            self.training.stages.priced
+        ):  # That takes solves, so only the chosen candidate gets them.
+            return safe.objective + share * (bold.objective - safe.objective), x
+        return self.training.objective_at(x), x
 
     def at(self, knot: float) -> Outcome:
         share = (knot - self.safe.knot) / (self.bold.knot - self.safe.knot)
         with np.errstate(all="ignore"):
-            # In this form, a variable that is the same at both ends keeps its value exactly.
-            points = (safe + share * (bold - safe) for safe, bold in self._lines)
-            found = [
-                (self.training.objective_at(x), x)
-                for x in points
-                if not self._requirements.fault(x)
-            ]
+            found = [self._on_line(safe, bold, share) for safe, bold in self._lines]
         found = [(objective, x) for objective, x in found if np.isfinite(objective)]
         if not found:
             return Outcome(Status.SKIPPED)

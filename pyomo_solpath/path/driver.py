@@ -24,6 +24,7 @@ from pyomo_solpath.path.mesh import EXACT, FRUGAL, INTEGER, SPARING, THOROUGH, E
 from pyomo_solpath.path.path import Facts, Path
 from pyomo_solpath.path.score import PassingScore
 from pyomo_solpath.path.snapshot import Snapshot
+from pyomo_solpath.reformulations.framework.decomposition import Decomposition
 from pyomo_solpath.reformulations.framework.family import Family
 from pyomo_solpath.reformulations.framework.parameter import Point, parts_of
 from pyomo_solpath.reformulations.framework.record import TransformationRecord
@@ -90,6 +91,7 @@ class Driver:
         self.score_of = PassingScore(training, self.record.fits_tail)
         self.index = VariableIndex(training.variables, None, training.task([]), training.table)
         self.outcomes: dict[Point, Outcome] = {}
+        self._objectives: dict[bytes, float] = {}
         self._pilots: dict[tuple[float, ...], Pilot] = {}
         self._chords: dict[Point, tuple[Chord, float]] = {}
         self.candidates: list[Candidate] = []
@@ -116,9 +118,15 @@ class Driver:
         training, x = self.training, outcome.values
         if x is not None and training.has_thresholds and training.design.is_sampled:
             outcome = replace(outcome, values=training.with_best_thresholds(x, slice(None)))
+        return self._priced(outcome)
+
+    def _priced(self, outcome: Outcome) -> Outcome:
+        training, x = self.training, outcome.values
         if x is None or not training.stages.priced:
             return outcome
-        objective = training.objective_at(x)
+        if (key := x.tobytes()) not in self._objectives:
+            self._objectives[key] = training.objective_at(x)
+        objective = self._objectives[key]
         return replace(outcome, objective=objective) if np.isfinite(objective) else outcome
 
     def at(self, point: Point) -> Candidate:
@@ -146,7 +154,7 @@ class Driver:
         # A chord has no duals, and leaves a set that is not convex.
         is_convex = self.backend.problem_class.curved != "nonlinear"
         is_plain = problem.ordinary.owns_objective and not imported_names(problem.model)
-        frugal = FRUGAL if self.training.stages.are_quick else replace(FRUGAL, points=_SLOW_POINTS)
+        frugal = FRUGAL if self.training.stages.share_rays else replace(FRUGAL, points=_SLOW_POINTS)
         return frugal if is_convex and is_plain else SPARING
 
     def plan(self, points: list[Point] | None) -> None:
@@ -188,6 +196,7 @@ class Driver:
             evaluators=training.evaluators,
             proof=proof,
             policies=policies,
+            goal=training.goal if facts.objective_is_estimated else None,
             live=Snapshot(training, settings if may_solve_more else None, block),
         )
 
@@ -213,7 +222,8 @@ class Driver:
         point_at = functools.partial(self.record.s_range.point, ray=ray)
 
         def with_integers_of(x: np.ndarray, knot: float) -> Outcome:
-            return in_time(lambda: self.backend.with_integers_of(x, parts_of(point_at(knot))))
+            solve = functools.partial(self.backend.with_integers_of, x, parts_of(point_at(knot)))
+            return self._priced(in_time(solve))
 
         chord_of = functools.cache(
             lambda ends: Chord(ends[0], ends[1], self.training, with_integers_of)
@@ -245,7 +255,8 @@ class Driver:
         self._diagnose()
 
     def solve_all(self, executor: Executor = None) -> None:
-        if executor is not None:
+        # A decomposition learns from one s for the next, and spreads its rows instead.
+        if executor is not None and not isinstance(self.backend, Decomposition):
             self._spread(executor)
         for position in self.order:
             self._fill(position)

@@ -253,6 +253,12 @@ class Pilot:
         causes = (p.outcome.message or str(p.outcome.status) for p in failed if math.isnan(p.score))
         return next(causes, "").rstrip(".")
 
+    @property
+    def is_undecided(self) -> bool:
+        """Whether some solve ended in neither a solution nor a proof that there is none."""
+        unclear = (Status.FAILED, Status.UNBOUNDED)
+        return any(probe.outcome.status in unclear for probe in self.probes.values())
+
     def solution_near(self, score: float) -> np.ndarray | None:
         nearest = min(self.solved(), key=lambda probe: abs(probe.score - score), default=None)
         return None if nearest is None else nearest.outcome.values

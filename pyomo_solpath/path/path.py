@@ -17,6 +17,7 @@ from pyomo_solpath.modeling.stack import AffineStack
 from pyomo_solpath.path.candidates import Candidate
 from pyomo_solpath.path.fingerprint import Fingerprint, fingerprint
 from pyomo_solpath.path.snapshot import Snapshot
+from pyomo_solpath.recourse.goal import UncertainGoal
 from pyomo_solpath.recourse.policies import Policies
 from pyomo_solpath.sampling.design import Undecided
 from pyomo_solpath.sampling.evaluation import Evaluator
@@ -79,17 +80,18 @@ class Path(Sequence[Candidate], Stored):
         evaluators: Sequence[Evaluator] = (),
         proof: Proof | None = None,
         policies: Policies | None = None,
+        goal: UncertainGoal | None = None,
         live: Snapshot | None = None,
         known_fingerprint: Fingerprint | None = None,
     ) -> None:
-        """A path from a file has none of the first four keywords. ``live`` is the only reference
+        """A path from a file has none of the first five keywords. ``live`` is the only reference
         to the model, and is not pickled."""
         self._candidates, self.facts = candidates, facts
         self.method, self.solver, self.problem_class = method, solver, problem_class
         self.training_rows = training_rows.view()
         self.training_rows.flags.writeable = False
         self.evaluators, self.proof, self.policies = evaluators, proof, policies
-        self.live, self._fingerprint = live, known_fingerprint
+        self.goal, self.live, self._fingerprint = goal, live, known_fingerprint
 
     def note(self, **facts: Any) -> None:
         """For what is known only once the whole call is over."""
@@ -114,7 +116,7 @@ class Path(Sequence[Candidate], Stored):
             attributes = renamed(attributes, _context="context")
             attributes |= attributes.pop("context").as_attributes()
         digests = attributes["_fingerprint"]
-        return attributes | {"_fingerprint": digests and Fingerprint(*digests)}
+        return {"goal": None} | attributes | {"_fingerprint": digests and Fingerprint(*digests)}
 
     @property
     def candidates(self) -> tuple[Candidate, ...]:

@@ -60,7 +60,7 @@ class PassingScore:
         scores = [CERTAIN]
         for k in self._shortlist(solution):
             evaluator = self.training.evaluators[k]
-            if not len(evaluator.positions):
+            if not len(evaluator.positions) or (evaluator.is_chance and not evaluator.risk):
                 continue
             g = self.training.values_at(k, solution, self.n)
             if evaluator.is_chance:

@@ -10,8 +10,7 @@ import numpy as np
 from pyomo_solpath._util.stored import Stored
 from pyomo_solpath._util.types import Variable
 from pyomo_solpath.modeling.problem import Problem
-from pyomo_solpath.recourse.second_stage import SecondStage
-from pyomo_solpath.recourse.stages import Stages
+from pyomo_solpath.recourse.stages import Program, Stages
 from pyomo_solpath.sampling.containers import Layout
 from pyomo_solpath.sampling.design import Design
 from pyomo_solpath.sampling.table import SampleTable
@@ -32,7 +31,7 @@ class Policy(Stored):
     """What it reads of a solution, and of a row. An affine policy has one of each, and one of
     ``owners``, for every coefficient."""
     owners: np.ndarray | None = None
-    stage: SecondStage | None = None
+    stage: Program | None = None
 
     def values(self, solution: np.ndarray, rows: np.ndarray) -> np.ndarray:
         """Rows × variables."""

@@ -11,14 +11,14 @@ from pyomo_solpath.modeling.events import Event
 from pyomo_solpath.modeling.expressions.tape import Tape
 from pyomo_solpath.modeling.expressions.walk import is_uncertain
 from pyomo_solpath.modeling.problem import Problem
-from pyomo_solpath.modeling.stages import LinearStage
-from pyomo_solpath.recourse.second_stage import TOLERANCE, SecondStage
+from pyomo_solpath.modeling.stages import LinearStage, NonlinearStage
+from pyomo_solpath.recourse.nonlinear import NonlinearSecondStage
+from pyomo_solpath.recourse.second_stage import SecondStage
 from pyomo_solpath.sampling.evaluation import Evaluator, Inequality
 
 Data = Callable[[np.ndarray], np.ndarray]
 """From some columns to their rows."""
-_SHARE_LEFT_OUT = 2.5
-"""Times the allowed risk. The rest of the rows are ones that any sensible solution can serve."""
+Program = SecondStage | NonlinearSecondStage
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,8 +26,8 @@ class Stage:
     """The event that a row can be served: in Pyomo's terms, for a solver, and for the test."""
 
     event: Event
-    linear: LinearStage
-    program: SecondStage
+    stated: LinearStage | NonlinearStage
+    program: Program
     evaluator: Evaluator
 
     def mean_cost(self, solution: np.ndarray, data: Data, weights: np.ndarray) -> float:
@@ -36,18 +36,6 @@ class Stage:
         costs = self.program.optimum(x, data(self.event.columns))[1]
         weights = weights * np.isfinite(costs)
         return float(np.nan_to_num(costs) @ weights / weights.sum()) if weights.any() else np.nan
-
-    def easiest_rows(
-        self, solution: np.ndarray, data: Data, weights: np.ndarray, is_sampled: bool
-    ) -> np.ndarray:
-        """All but those that this solution fails by most. ``weights`` have a mean of one."""
-        event = self.evaluator
-        violations = event.excess(solution[event.positions, None])(data(event.columns))[:, 0]
-        order = np.argsort(-np.nan_to_num(violations, nan=np.inf), kind="stable")
-        share = min(event.risk * (_SHARE_LEFT_OUT if is_sampled else 1 + 1e-9), 0.9)
-        is_out = np.cumsum(weights[order]) <= share * len(weights)
-        is_out &= ~(violations[order] <= TOLERANCE)
-        return np.sort(order[~is_out])
 
 
 class Stages:
@@ -73,27 +61,34 @@ class Stages:
 
     @property
     def priced(self) -> list[Stage]:
-        return [stage for stage in self if stage.linear.cost]
+        return [stage for stage in self if stage.stated.is_priced]
 
     @property
-    def are_quick(self) -> bool:
-        """Whether a candidate is tested without a solve for each row."""
-        return all(stage.program.is_quick for stage in self)
+    def share_rays(self) -> bool:
+        """Whether many candidates are tested with about as few solves as two or three."""
+        return all(stage.program.shares_rays for stage in self)
 
 
 def _program(
-    event: Event, stage: LinearStage, problem: Problem, typical: np.ndarray
-) -> SecondStage:
-    local = {id(variable): j for j, variable in enumerate(event.variables)}
+    event: Event, stage: LinearStage | NonlinearStage, problem: Problem, typical: np.ndarray
+) -> Program:
+    inputs = [*event.variables, *(stage.variables if isinstance(stage, NonlinearStage) else ())]
+    local = {id(variable): j for j, variable in enumerate(inputs)}
     parts, pairs = stage.expressions, stage.pattern
     tape = Tape(parts, local, lambda xi: int(np.searchsorted(event.columns, problem.column_of(xi))))
     constraints, variables = np.array(pairs, dtype=np.intp).reshape(-1, 2).T
-    return SecondStage(
-        tape=tape,
-        pattern=(constraints, variables),
-        is_equality=np.array(stage.is_equality, dtype=bool),
-        is_integer=np.array([not variable.is_continuous() for variable in stage.variables]),
-        bounds=stage.bounds,
-        is_fixed=not is_uncertain(*parts[: len(pairs)], *stage.cost.values()),
-        typical=typical,
-    )
+    is_integer = np.array([not variable.is_continuous() for variable in stage.variables])
+    shared = tape, (constraints, variables), np.array(stage.is_equality, bool), is_integer
+    if isinstance(stage, NonlinearStage):
+        return NonlinearSecondStage(*shared, stage.bounds, _start(stage), typical)
+    is_fixed = not is_uncertain(*parts[: len(pairs)], *stage.cost.values())
+    return SecondStage(*shared, stage.bounds, is_fixed, typical)
+
+
+def _start(stage: NonlinearStage) -> np.ndarray:
+    """The variables' present values. One without any begins inside its bounds, and not at zero."""
+    given = np.array([variable.value for variable in stage.variables], dtype=float)
+    lower, upper = stage.bounds
+    room = np.minimum((upper - lower) / 2, 1.0)
+    inside = np.clip(1.0, lower + room, upper - room)
+    return np.where(np.isfinite(given), np.clip(given, lower, upper), inside)

@@ -77,6 +77,7 @@ def _result(stored: dict[str, Any], whole: dict[str, Any]) -> Result:
         **{
             key: stored[key] for key in ("dependence", "effective_rows", "finding") if key in stored
         },
+        objective_interval=tuple(stored.get("objective_interval") or ()) or None,
         path=path,
         candidate=None if stored["chosen"] is None else path[stored["chosen"]],
         constraints={line["name"]: ConstraintResult(**line) for line in lines},

@@ -112,6 +112,7 @@ def _verdict(result: Result) -> dict[str, Any]:
         "dependence": result.dependence,
         "effective_rows": result.effective_rows,
         "finding": result.finding,
+        "objective_interval": result.objective_interval,
         "chosen": next((j for j, candidate in enumerate(path) if candidate is chosen), None),
         "reason": result.reason,
         "error": result.error_type and result.error_type.__name__,

@@ -100,6 +100,12 @@ def _facts(result: Result) -> Iterator[tuple[str, str]]:
             every = result.dependence == WEIGHTS or method == PRESENT_VALUES
             kind += f", averaged over the {'' if every else 'training '}rows"
         yield "objective", f"{result.objective:.6g} ({kind})"
+        if result.objective_interval is not None:
+            low, high = result.objective_interval
+            yield (
+                "on new rows",
+                f"{low:.6g} to {high:.6g}, with {100 * result.confidence:.6g}% confidence",
+            )
         if method == PRESENT_VALUES:
             yield from _rows(result)
             return

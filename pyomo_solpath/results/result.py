@@ -96,6 +96,9 @@ class Result(Stored):
             ``"weights"``.
         effective_rows: For a series, about how many independent rows the held-out ones were worth
             to the tightest constraint. For groups, how many were held out. Otherwise None.
+        objective_interval: ``(low, high)`` for the mean objective on new rows, from the held-out
+            ones, at the stated confidence in large samples. A second stage counts on the rows
+            that it can serve. None where the objective is certain, or no row is held out.
     """
 
     certified: bool
@@ -118,6 +121,7 @@ class Result(Stored):
     effective_rows: float | None = None
     finding: str = ""
     doubts: list[str] = field(default_factory=list)
+    objective_interval: tuple[float, float] | None = None
 
     def upgraded(self, attributes: dict[str, Any], version: int) -> dict[str, Any]:
         attributes = renamed(attributes, _readings="statistics", _error="error_type")

@@ -138,6 +138,7 @@ class Evaluator(Stored):
     threshold: int | None = None
     """For a CVaR, the place of its threshold among its variables. An old pickle has none, and
     holds in ``bounds`` the range of the whole formula."""
+    is_open: bool = False
 
     def upgraded(self, attributes: dict[str, Any], version: int) -> dict[str, Any]:
         old = {"_rows": "inequalities", "_limit": "limit", "_typical": "typical"}

@@ -269,17 +269,20 @@ class HighsModel:
     def row_duals(self) -> np.ndarray:
         return np.array(self._highs.getSolution().row_dual)
 
+    def farkas_ray(self) -> np.ndarray | None:
+        """After an infeasible simplex: multipliers of the rows that prove it, up to their sign."""
+        _, exists, ray = self._highs.getDualRay()
+        return np.array(ray) if exists else None
+
     def points_met(self) -> list[np.ndarray]:
         """In the last branch and bound, before its best, under ``mip_improving_solution_save``."""
         return [np.array(each.col_value) for each in self._highs.getSavedMipSolutions()[:-1]]
 
     def basis(self) -> tuple[np.ndarray, np.ndarray]:
         """Which columns are basic, and which rows."""
-        basis = self._highs.getBasis()
-        columns, rows = (
-            np.array([status.name == "kBasic" for status in part], dtype=bool)
-            for part in (basis.col_status, basis.row_status)
-        )
+        columns, rows = np.zeros(self._bounds.shape[1], bool), np.zeros(self.n_rows, bool)
+        basic = np.asarray(self._highs.getBasicVariables()[1])
+        columns[basic[basic >= 0]], rows[-1 - basic[basic < 0]] = True, True
         return columns, rows
 
 

@@ -47,10 +47,23 @@ class Criterion:
     seed: int
     shares: int = 1
     """Among how many candidates β is divided."""
+    open: frozenset[str] = frozenset()
+    """The names of the claims that have no limit. Their bounds are what is certified."""
+    n_candidates: int = 1
 
     def on(self, design: Design) -> Criterion:
         """For rows that came about in this way."""
+        for claim in self.claims if design.is_sampled else ():
+            if claim.is_chance and not claim.limit:
+                raise OptionError(
+                    f"Recourse '{claim.name}' has probability=1, which no sample can certify. "
+                    "Leave out probability, to serve all training rows and get a bound on the "
+                    "risk. If the rows are all the scenarios that there are, pass weights=."
+                )
         validator = adapted(self.validator, design)
+        if self.open and not design.is_sampled:
+            claims = [replace(c, limit=0.0) if c.name in self.open else c for c in self.claims]
+            return replace(self, validator=validator, claims=claims, open=frozenset())
         return self if validator is self.validator else replace(self, validator=validator)
 
     @property
@@ -72,6 +85,7 @@ class Criterion:
 
         A fixed sequence and simultaneous bounds need no such sharing.
         """
+        self = replace(self, n_candidates=max(n_candidates, 1)) if self.open else self
         if self.validator.sequential or self.validator.simultaneous:
             return self
         labels = map(self._guarantee_on_independent_rows, self.claims)
@@ -81,7 +95,17 @@ class Criterion:
     def beta_each(self) -> float:
         """A candidate must pass every claim, so only simultaneous bounds need to divide β."""
         shares = max(len(self.claims), 1) if self.validator.simultaneous else self.shares
-        return self.beta / shares
+        return self._beta_of_a_kind / shares
+
+    @property
+    def _beta_of_a_kind(self) -> float:
+        return self.beta / (2 if 0 < len(self.open) < len(self.claims) else 1)
+
+    def beta_for(self, claim: Claim) -> float:
+        """An open claim's bound has to hold at whichever candidate is chosen."""
+        if claim.name not in self.open:
+            return self.beta_each
+        return self._beta_of_a_kind / len(self.open) / self.n_candidates
 
     @functools.cached_property
     def guarantee(self) -> str:
@@ -104,6 +128,8 @@ class Criterion:
         return max(needs, key=lambda need: need[0], default=(0, ""))
 
     def _fewest_rows(self, claim: Claim) -> int:
+        if claim.is_chance and (claim.name in self.open or not claim.limit):
+            return 1
         fewest = self.validator.minimum_rows(claim, self.beta_each)
         if claim.tail_share is None or not self.estimates_margin(claim):
             return fewest
@@ -158,7 +184,9 @@ class CandidateTests:
         self.examined = np.zeros(n_candidates, dtype=bool)
         self.tested: list[int] = []
         self.passed: list[int] = []
-        self.limits = np.array([claim.limit for claim in criterion.claims])
+        self.limits = np.array(
+            [1.0 if c.name in criterion.open else c.limit for c in criterion.claims]
+        )
 
     def examine(self, candidates: Sequence[int]) -> None:
         new = [j for j in candidates if not self.examined[j]]
@@ -183,7 +211,8 @@ class CandidateTests:
     def _judged(self, evidence: Evidence) -> np.ndarray:
         """The estimates, and the bounds."""
         criterion, validator = self.criterion, self.criterion.validator
-        bounds = np.asarray(validator.upper_bounds(evidence, criterion.beta_each, criterion.seed))
+        beta = criterion.beta_for(evidence.claim)
+        bounds = np.asarray(validator.upper_bounds(evidence, beta, criterion.seed))
         if bounds.shape != (evidence.n_candidates,):
             raise OptionError(
                 f"Validator '{validator.name}' must return one bound for each candidate."

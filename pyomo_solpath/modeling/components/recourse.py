@@ -33,9 +33,12 @@ class Recourse(DeclaredData, Probabilistic):
 
     Args:
         variables: Vars, entries of them, or slices. One that is fixed stays fixed.
-        probability: A number or a scalar Param.
+        probability: A number or a scalar Param. 1 is for weighted scenarios, all of which must
+            then be served. With None, all training rows are served, and what is certified is a
+            bound on the risk of that one solution; with weights, None means 1.
         policy: ``"affine"`` makes each an affine function of the uncertain entries. With
-            ``"optimal"`` they are optimised anew for each row, as a linear or integer program.
+            ``"optimal"`` they are optimised anew for each row, as a linear, integer or nonlinear
+            program. That also serves states which equalities determine.
         depends_on: For an affine policy, a function from a variable's entry to the uncertain
             entries that are known when it is chosen, or to the Params that those replace. That
             gives several stages. Default: all.
@@ -100,11 +103,22 @@ class Recourse(DeclaredData, Probabilistic):
     def variables(self) -> list[Any]:
         return list({id(v): v for v in entries_of(self.given) if not v.fixed}.values())
 
+    @property
+    def fixed(self) -> list[Any]:
+        return [v for v in entries_of(self.given) if v.fixed]
+
+    def probability_of(self, entry: Entry) -> Any:
+        if self.probability is None:
+            return None
+        stated = self._setting(self.probability, entry)
+        return 1.0 if checks.is_number(stated) and stated == 1 else super().probability_of(entry)
+
     def promise(self, entry: Entry) -> Any:
         return self.probability_of(entry), self.policy, len(self.variables)
 
     def terms(self, entry: Entry) -> str:
-        return f"{self.policy} recourse, {super().terms(entry)}"
+        promise = "P to be bounded" if self.probability is None else super().terms(entry)
+        return f"{self.policy} recourse, {promise}"
 
     def coefficients(
         self, everything: list[Any], replacing: dict[int, Any], is_final: bool = True

@@ -131,6 +131,21 @@ class Tape(Stored):
                 undefined |= ~np.isfinite(values[slot])
         return undefined
 
+    def followed(self, x: Any, xi: Any, apply: Callable[[Any, list[Any]], Any]) -> list[Any]:
+        """The roots, with ``apply`` taking each operation, by its name, on operands of any kind."""
+        values = [own.item() if isinstance(own, np.generic) else own for own in self._initial]
+        for places, given in ((self._x, x), (self._xi, xi)):
+            for slot, position in places:
+                values[slot] = given[position]
+        for slot, operation, arguments in self._steps:
+            operands = [values[argument] for argument in arguments]
+            if all(map(is_plain, operands)):
+                with np.errstate(all="ignore"):
+                    values[slot] = float(operation(*operands))
+            else:
+                values[slot] = apply(_name_of(operation), operands)
+        return [values[slot] for slot in self._outputs]
+
     def _run(self, x: Any, xi: Any, strict: bool = True) -> list[Any]:
         values = self._initial.copy()
         for slot, position in self._x:

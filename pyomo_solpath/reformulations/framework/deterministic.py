@@ -18,8 +18,11 @@ from pyomo_solpath.reformulations.framework.event import MisplacedMaximum, SizeB
 from pyomo_solpath.reformulations.framework.training import Training
 
 
-def write(block: Block, training: Training, budget: SizeBudget) -> list[Any]:
-    """Returns the user's components that ``block`` now stands in for."""
+def write(block: Block, training: Training, budget: SizeBudget, defers_stages: bool) -> list[Any]:
+    """Returns the user's components that ``block`` now stands in for.
+
+    With ``defers_stages``, a variable stands for the cost of each second stage.
+    """
     problem, replaced = training.problem, list(training.problem.with_maximum)
     block.common = common = pyo.Block()
 
@@ -53,10 +56,13 @@ def write(block: Block, training: Training, budget: SizeBudget) -> list[Any]:
         or _has_maximum(problem.goal)
     ):
         sign = problem.sign
-        stages = (
-            TrainingEvent(stage.event, training, block.declared, budget).stage_cost()
-            for stage in training.stages.priced
-        )
+        priced = training.stages.priced
+        if defers_stages:
+            block.stage_cost = pyo.Var(range(len(priced)))
+            stages = [Vector.of(cost) for cost in block.stage_cost.values()]
+        else:
+            each = (TrainingEvent(own.event, training, block.declared, budget) for own in priced)
+            stages = [event.stage_cost() for event in each]
         mean = sign * sum(stages, expected(objective.name, sign * problem.goal))
         block.objective = pyo.Objective(expr=mean.expression(), sense=objective.sense)
         replaced.append(objective)

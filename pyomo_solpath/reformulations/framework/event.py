@@ -35,7 +35,7 @@ from pyomo_solpath.modeling.expressions.walk import (
     variables_in,
 )
 from pyomo_solpath.recourse.stages import Stage
-from pyomo_solpath.reformulations.framework.copies import Copies
+from pyomo_solpath.reformulations.framework.copies import TrainingCopies
 from pyomo_solpath.reformulations.framework.training import Training
 
 _RAMP = 0.5
@@ -123,14 +123,21 @@ class TrainingEvent:
             _RAMP * self.training.evaluator(self.training.problem.event_of(self.name, inside)).size
         )
 
-    def _copies(self, stage: Stage) -> Copies:
-        copies = Copies(stage, self.training, self.block, self._sample)
+    def _copies(self, stage: Stage) -> TrainingCopies:
+        copies = TrainingCopies(stage, self.training, self.block, self._sample)
         self.claim(copies.size)
         return copies
 
     def stage_cost(self) -> Vector:
         assert self._stage is not None
         return self._copies(self._stage).mean_cost()
+
+    def serve_all(self) -> None:
+        """Imposes the event on every training row."""
+        if self._stage is not None:
+            self._copies(self._stage).serve_all()
+        for g in self.sampled_without_margin() if self._stage is None else ():
+            add_to(self.block, "served", Rows(g <= 0))
 
     def sampled(self) -> list[Vector]:
         """For each inequality, the vector of g(x, ξᵢ) over the training rows."""
@@ -184,7 +191,7 @@ class TrainingEvent:
         if self._stage is not None:
             copies = self._copies(self._stage)
             violations = copies.least_violation() / self.unit
-            self.helper_constraints += copies.written
+            self.helper_constraints += copies.copies.written
             return [violations]
         self._check_maxima()
         sizes = (len(uncertain_in([g])) + len(variables_in([g])) + 2 for g in self._inequalities)

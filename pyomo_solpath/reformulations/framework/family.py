@@ -73,6 +73,7 @@ class Family:
     wants_unit_scale: ClassVar[bool] = False
     separates_inequalities: ClassVar[bool] = False
     reads_weights: ClassVar[bool] = False
+    defers_stages: ClassVar[bool] = False
 
     def prepare_for(self, training: Training) -> None:
         """Set ``s_range``, and whatever else depends on all events, before any is written."""

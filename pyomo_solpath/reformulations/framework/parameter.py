@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -89,6 +89,13 @@ class ParameterRange:
 
     def end(self, direction: int) -> float:
         return self.upper if direction > 0 else self.lower
+
+    def as_one_point(self) -> ParameterRange:
+        """For a model that s does not change."""
+        knot = self.snap(float(np.clip(1.0, self.lower, self.upper)))
+        return replace(
+            self, knots=[knot], distinct=np.array([knot]), extends=None, rays=self.rays[:1]
+        )
 
     def snap(self, knot: float) -> float:
         """The nearest value that a mesh may hold."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,15 @@ from pyomo_solpath._util.types import Block, Component, Entry
 from pyomo_solpath.errors import ModelError
 from pyomo_solpath.modeling.all_rows import samples_of
 from pyomo_solpath.modeling.components.declared import DeclaredData
-from pyomo_solpath.modeling.expressions.walk import Expr, brief, is_plain, nodes
+from pyomo_solpath.modeling.expressions.tape import value_of
+from pyomo_solpath.modeling.expressions.walk import (
+    Expr,
+    brief,
+    is_plain,
+    is_uncertain,
+    leaves,
+    nodes,
+)
 from pyomo_solpath.modeling.model import single_objective
 from pyomo_solpath.modeling.problem import Problem
 from pyomo_solpath.reformulations.framework.parameter import ParameterRange
@@ -32,6 +41,8 @@ class TransformationRecord:
     table: SampleTable | None = None
     """All rows, for a model that stays transformed: a sampler would not draw the same again."""
     design: Design | None = None
+    _numbers: Sequence[tuple[Expr, float]] = ()
+    """The Params that the copies of a second stage hold as numbers."""
     coefficients: float = 0
     """About how many the reformulation holds."""
 
@@ -56,6 +67,9 @@ class TransformationRecord:
         named = [n for n in nodes(*map(_content, sources)) if n.is_named_expression_type()]
         self._copied = [(component, _content(component)) for component in [*sources, *named]]
         self._signs = list(signs)
+        frozen = leaves(*(g for e in problem.events if e.stage for g in e.stage.coefficients))
+        known = (leaf for leaf in frozen if leaf.is_fixed() and not is_uncertain(leaf))
+        self._numbers = [(leaf, value_of(leaf)) for leaf in known]
 
     def table_of(self, problem: Problem) -> SampleTable:
         return self.table or samples_of(problem)
@@ -79,6 +93,8 @@ class TransformationRecord:
             now = _content(component)
             same = now is content or (is_plain(now) and is_plain(content) and now == content)
             _require(same and _is_reached(component, model), f"'{component.name}'")
+        for leaf, number in self._numbers:
+            _require(leaf(exception=False) == number, f"'{leaf}', in a second stage,")
         replaced = [entry for entry in self.deactivated if entry is not self.objective]
         problem = Problem(model, self.declared, objective, block, replaced)
         before = set(map(id, self._samples))

@@ -20,6 +20,7 @@ from pyomo_solpath.modeling.expressions.walk import Expr, nodes, uncertain_in, v
 from pyomo_solpath.modeling.problem import Problem
 from pyomo_solpath.modeling.stack import AffineStack
 from pyomo_solpath.modeling.trial_views import trial_views
+from pyomo_solpath.recourse.goal import UncertainGoal
 from pyomo_solpath.recourse.policies import Policies
 from pyomo_solpath.recourse.stages import Stages
 from pyomo_solpath.sampling import serial
@@ -224,14 +225,16 @@ class Training:
         exact = self.checks.objective.value(solution)
         if exact is not None:
             return exact
-        goal = self._goal
-        g = goal.inequalities[0].at(solution[goal.positions, None]).values(self.data(goal.columns))
+        g = self.goal.without_stages(solution, self.data)
         costs = [s.mean_cost(solution, self.data, self.row_weights) for s in self.stages.priced]
-        return float(np.average(g[:, 0], weights=self.weights) + self.problem.sign * sum(costs))
+        return float(np.average(g, weights=self.weights) + self.problem.sign * sum(costs))
 
     @functools.cached_property
-    def _goal(self) -> Evaluator:
-        return self.evaluator(self.problem.event_of("objective", self.problem.goal))
+    def goal(self) -> UncertainGoal:
+        first = self.evaluator(self.problem.event_of("objective", self.problem.goal))
+        return UncertainGoal(
+            first, [own.evaluator for own in self.stages.priced], self.problem.sign
+        )
 
     def on_rows(self, expr: Expr) -> np.ndarray:
         """An expression without free variables on each training row; once if it is certain."""
@@ -279,8 +282,8 @@ class Training:
         )
 
     def risks(self) -> list[float]:
-        """The allowed risk of each chance constraint."""
-        return [event.risk for event in self.events if event.is_chance]
+        """The allowed risk of each chance constraint that has one."""
+        return [event.risk for event in self.events if event.risk]
 
     def _defined_rows(self) -> np.ndarray:
         keep = np.ones(len(self.rows), dtype=bool)

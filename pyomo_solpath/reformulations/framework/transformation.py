@@ -22,6 +22,7 @@ from pyomo_solpath.modeling.components.rows import Rows, add_to, square_cones
 from pyomo_solpath.modeling.events import Event
 from pyomo_solpath.modeling.model import require_concrete
 from pyomo_solpath.modeling.problem import Problem, read_model
+from pyomo_solpath.reformulations.framework.decomposition import Decomposition
 from pyomo_solpath.reformulations.framework.event import TrainingEvent
 from pyomo_solpath.reformulations.framework.family import (
     FAMILIES,
@@ -164,7 +165,7 @@ def apply_family(family: Family, training: Training, settings: Settings) -> Writ
         training = training.resampled()
     if training.n < 2 and training.n_columns and training.design.is_sampled:
         raise TooFewSamplesError(f"Training needs at least 2 rows, but has {training.n}.")
-    if training.stages.priced and training.hints.at_mean is None:
+    if training.stages.priced and training.hints.at_mean is None and not family.defers_stages:
         means = training.means(np.arange(training.n_columns))
         training.hints.at_mean = solved_at_one_row(training, means, settings)
     return _written(family, training, settings)
@@ -173,6 +174,8 @@ def apply_family(family: Family, training: Training, settings: Settings) -> Writ
 def _written(family: Family, training: Training, settings: Settings) -> Writer:
     problem = training.problem
     family.prepare_for(training)
+    if problem.events and all(event.serves_all for event in problem.events):
+        family.s_range = family.s_range.as_one_point()
     block = pyo.Block(concrete=True)
     block.record = TransformationRecord(family.name, family.s_range, family.leans_on_tail, training)
     try:
@@ -231,6 +234,8 @@ def solved_at_one_row(training: Training, row: np.ndarray, settings: Settings) -
 
 def solver_for(writer: Writer, parameters: list[Param] | None = None) -> Any:
     """For the whole reformulation, however much of it is written. By default, s varies."""
+    if writer.family.defers_stages and parameters is None:
+        return Decomposition(writer)
     varies_s = parameters is None or list(map(id, parameters)) == [id(writer.block.s)]
     if writer.waiting.any() and varies_s:
         return WorkingSet(writer)

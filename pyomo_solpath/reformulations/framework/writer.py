@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import copy
 import itertools
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -83,11 +84,13 @@ class Writer:
         later = set(training.stack.event[self.waiting].tolist())
         block.declared.event = pyo.Block(pyo.Any if later else range(len(problem.events)))
         for k, event in enumerate(problem.events):
+            if event.stage is not None and self.family.defers_stages:
+                continue
             if not event.variables:
                 _write_data_check(self._new_block(k), training, k)
             elif k not in later:
                 self._write_event(k, range(len(event.inequalities)))
-        replaced = deterministic.write(block, training, self._budget)
+        replaced = deterministic.write(block, training, self._budget, self.family.defers_stages)
         for entry in [*problem.declared, *problem.taken, *replaced]:
             if entry.active:
                 block.record.deactivated.append(entry)
@@ -103,6 +106,10 @@ class Writer:
         for k, own in itertools.groupby(wanted.tolist(), stack.event.__getitem__):
             self._write_event(int(k), stack.place[list(own)].tolist())
         self.waiting[wanted] = False
+
+    def claim(self, coefficients: float, name: str) -> None:
+        """For what is written and taken away again, so that it adds to nothing."""
+        copy.copy(self._budget).claim(coefficients, name)
 
     def open_as_written(self) -> Any:
         return self.settings.open(self.training, list(self.block.s.values()))
@@ -124,8 +131,11 @@ class Writer:
         event = TrainingEvent(
             source, self.training, own, self._budget, unit, self._margin, sizes, places
         )
-        self.events.append(event)
         with _explained(family, source):
+            if source.serves_all:
+                event.serve_all()
+                return
+            self.events.append(event)
             family.write(own, event, self._s)
         _require_constraint(family, event)
 
@@ -160,7 +170,7 @@ def _able(event: Event, affine: bool) -> str:
 def check_kinds(kind: type[Family], problem: Problem) -> None:
     paired = kind.pairs_with_expectations and any(event.is_chance for event in problem.events)
     for event in problem.events:
-        if _kind(event) not in kind.takes and not paired:
+        if _kind(event) not in kind.takes and not paired and not event.serves_all:
             raise UnsupportedError(
                 f"Method '{kind.name}' cannot take the {_kind(event)} constraint '{event.name}'. "
                 f"These can: {_able(event, affine=True)}."

@@ -40,7 +40,7 @@ class Radii:
     """
 
     def __init__(self, training: Training) -> None:
-        chance = [event for event in training.events if event.is_chance]
+        chance = [event for event in training.events if event.risk]
         self.quantile = min(map(self._quantile, chance), default=1.0)
 
     def factor(self, event: Event) -> float:

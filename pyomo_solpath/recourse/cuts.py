@@ -1,0 +1,202 @@
+"""Cuts that stand for a linear second stage whose W and q are fixed.
+
+Write r = h(ξ) + T(ξ)x. The duals of one row's program are then feasible on every row.
+
+- The least cost Q(r) is convex, so its slopes u at one r give Q ≥ u'r + c everywhere. Summed over a
+  bundle of rows, that is a cut on the bundle's cost (the L-shaped method of Van Slyke and Wets).
+- A ray gives u'r + c ≤ 0 for each row that is served. That is an inequality in x and ξ, which holds
+  on all but a share of the rows if its quantile does (Luedtke, "A branch-and-cut decomposition
+  algorithm for solving chance-constrained mathematical programs with finite support").
+"""
+
+from __future__ import annotations
+
+import functools
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pyomo_solpath._util.lazy import sparse, special
+from pyomo_solpath.modeling.expressions.affine import NotAffine, split_by
+from pyomo_solpath.modeling.expressions.tape import Tape
+from pyomo_solpath.modeling.problem import Problem
+from pyomo_solpath.modeling.stages import LinearStage
+from pyomo_solpath.recourse.row_program import Goal, Numbers, RowProgram, Sizes
+from pyomo_solpath.recourse.second_stage import SecondStage
+from pyomo_solpath.recourse.stages import Stage
+
+_TAIL_ROWS = 8
+"""A quantile with fewer rows beyond it is mostly noise, so a normal tail continues it."""
+_DUST = 1e-11
+
+
+@dataclass(frozen=True, eq=False)
+class Offsets:
+    """r on some rows, as a function of x."""
+
+    constants: np.ndarray
+    """Rows × constraints."""
+    pattern: tuple[np.ndarray, np.ndarray]
+    """The constraint and the variable of each entry of T."""
+    entries: np.ndarray
+    """One line for each row, or one for all."""
+    n_variables: int
+
+    @staticmethod
+    def of(stage: Stage, problem: Problem, rows: np.ndarray) -> Offsets | None:
+        """None unless the stage has such cuts."""
+        stated, program, event = stage.stated, stage.program, stage.event
+        if not (isinstance(program, SecondStage) and program.is_fixed and program.shares_rays):
+            return None
+        assert isinstance(stated, LinearStage)
+        places = {id(v): j for j, v in enumerate(event.variables) if not v.fixed}
+        try:
+            parts = [
+                split_by(stated.rows[i].constant, places) for i in np.flatnonzero(program.kept)
+            ]
+        except NotAffine:
+            return None
+        roots = [
+            *(own.constant for own in parts),
+            *(a for own in parts for a in own.coefficients.values()),
+        ]
+        tape = Tape(
+            roots, {}, lambda xi: int(np.searchsorted(event.columns, problem.column_of(xi)))
+        )
+        outputs, m = tape(None, rows.T), len(parts)
+        constants = np.column_stack([np.broadcast_to(own, len(rows)) for own in outputs[:m]])
+        entries = np.array(np.broadcast_arrays(np.zeros(1), *outputs[m:]))[1:].T
+        pairs = [(i, j) for i, own in enumerate(parts) for j in own.coefficients]
+        first, second = np.array(pairs, dtype=np.intp).reshape(-1, 2).T
+        return Offsets(constants, (first, second), entries, len(event.variables))
+
+    def _summing(self, places: np.ndarray, count: int) -> Any:
+        cells = np.ones(len(places)), (np.arange(len(places)), places)
+        return sparse.csr_array(cells, shape=(len(places), count))
+
+    @functools.cached_property
+    def _to_constraints(self) -> Any:
+        return self._summing(self.pattern[0], self.constants.shape[1])
+
+    @functools.cached_property
+    def _to_variables(self) -> Any:
+        return self._summing(self.pattern[1], self.n_variables)
+
+    def take(self, rows: np.ndarray) -> Offsets:
+        entries = self.entries if len(self.entries) == 1 else self.entries[rows]
+        return Offsets(self.constants[rows], self.pattern, entries, self.n_variables)
+
+    def mean(self, shares: np.ndarray) -> Offsets:
+        entries = self.entries if len(self.entries) == 1 else (shares @ self.entries)[None]
+        return Offsets((shares @ self.constants)[None], self.pattern, entries, self.n_variables)
+
+    def at(self, x: np.ndarray) -> np.ndarray:
+        return np.asarray(
+            self.constants + (self.entries * x[self.pattern[1]]) @ self._to_constraints
+        )
+
+    def slopes(self, u: np.ndarray) -> np.ndarray:
+        """Of u'r in x, for each row. u has one line for each row, or one for all."""
+        terms = self.entries * u[..., self.pattern[0]]
+        slopes = terms @ self._to_variables
+        return np.where(np.abs(slopes) > _DUST * (np.abs(terms) @ self._to_variables), slopes, 0.0)
+
+
+class Priced(NamedTuple):
+    costs: np.ndarray
+    slopes: np.ndarray
+    """In r. Both are NaN on a row that is not served."""
+    rays: list[np.ndarray]
+
+
+def solved(
+    program: SecondStage, sizes: Sizes, goal: Goal, offsets: np.ndarray, rays: list
+) -> Priced:
+    """On these values of r. It gives the rays that are not among those known."""
+    numbers = program.fixed_numbers(offsets)
+    work = functools.partial(_job, program, sizes, goal, numbers, rays)
+    costs, slopes, found = zip(*program.spread(work, len(offsets)))
+    new = {np.round(ray, 12).tobytes(): ray for own in found for ray in own}
+    return Priced(np.concatenate(costs), np.concatenate(slopes), list(new.values()))
+
+
+def _job(
+    stage: SecondStage, sizes: Sizes, goal: Goal, numbers: Numbers, rays: list, part: slice
+) -> Priced:
+    program = RowProgram(stage.shape, sizes, goal)
+    program.rays += rays
+    found, slopes = program.solve(numbers.take(part))
+    return Priced(found.y @ numbers.costs[0], slopes, program.rays[len(rays) :])
+
+
+def extended(priced: Priced, offsets: np.ndarray) -> Priced:
+    """A row that is not served is priced at the best duals of those that are.
+
+    Leaving it out would reward a solution for failing the dear rows.
+    """
+    served, costs, slopes = np.isfinite(priced.costs), priced.costs.copy(), priced.slopes.copy()
+    if served.any() and not served.all():
+        u = slopes[served]
+        values = offsets[~served] @ u.T + costs[served] - (u * offsets[served]).sum(axis=1)
+        costs[~served], slopes[~served] = values.max(axis=1), u[values.argmax(axis=1)]
+    return Priced(costs, slopes, priced.rays)
+
+
+@dataclass(frozen=True, eq=False)
+class Quantile:
+    """The value that all but ``level`` of some rows stay below, plus ``margin`` deviations."""
+
+    shares: np.ndarray
+    level: float
+    margin: float
+    is_exact: bool
+    """Whether the rows are all that matters, so that nothing is smoothed or continued."""
+
+    @functools.cached_property
+    def _read_at(self) -> float:
+        return (
+            self.level
+            if self.is_exact
+            else max(self.level, min(_TAIL_ROWS / len(self.shares), 0.25))
+        )
+
+    @functools.cached_property
+    def deviations(self) -> float:
+        """How far out that is for normal rows."""
+        return float(-special.ndtri(max(self.level, 0.5 / len(self.shares)))) + self.margin
+
+    def _places(self, order: np.ndarray, level: float) -> np.ndarray:
+        passed = (np.cumsum(self.shares[order], axis=0) <= level * (1 + 1e-12)).sum(axis=0)
+        return np.minimum(passed, len(order) - 1)
+
+    def of(self, g: np.ndarray) -> np.ndarray:
+        """For each column of rows × rays."""
+        order, each = np.argsort(-g, axis=0, kind="stable"), np.arange(g.shape[1])
+        high, middle = (
+            g[order[self._places(order, own), each], each] for own in (self._read_at, 0.5)
+        )
+        if self.is_exact:
+            return high + self.margin * g.std(axis=0) if self.margin else high
+        reached = -special.ndtri(min(self._read_at, 0.49))
+        further = max(self.deviations - max(reached, -special.ndtri(self._read_at)), 0.0)
+        further = further if self._read_at > self.level or self.margin else 0.0
+        spreads = np.maximum((high - middle) / reached, g.std(axis=0) * (high <= middle))
+        return high + further * spreads
+
+    def slope(self, g: np.ndarray, value: float, slopes: np.ndarray) -> np.ndarray:
+        """In x, from each row's own. Several rows around the quantile are steadier than one."""
+        if len(slopes) == 1:
+            return slopes[0]
+        order = np.argsort(-g, kind="stable")
+        place = int(self._places(order, self._read_at))
+        if self.is_exact:
+            return slopes[order[place]]
+        near, mean, mean_slope = (
+            order[place // 2 : 2 * place + 1],
+            self.shares @ g,
+            self.shares @ slopes,
+        )
+        rise = g[near].mean() - mean
+        stretch = np.clip((value - mean) / rise, 0, 1e3) if rise > 0 else 1.0
+        return mean_slope + stretch * (slopes[near].mean(axis=0) - mean_slope)

@@ -1,0 +1,184 @@
+"""A second stage in the master as copies on a few rows, where one row's duals tell of no other.
+
+The master first serves one central row. How far that solution fails the others ranks them, and the
+hardest are given up. A few rows carry the cost. Those that the solution still fails are added, the
+worst first, until it serves all the rest. A margin stretches those about their median.
+"""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+
+from pyomo_solpath._util.types import Block, Variable
+from pyomo_solpath.modeling.components.rows import Rows, add_to
+from pyomo_solpath.recourse.nonlinear import NonlinearSecondStage
+from pyomo_solpath.recourse.serving import TOLERANCE
+from pyomo_solpath.recourse.stages import Stage
+from pyomo_solpath.reformulations.framework.copies import Copies, generic_point
+from pyomo_solpath.reformulations.framework.writer import Writer
+
+_PRICED_ENTRIES, _FEWEST_PRICED, _SLOW_PRICED = 100_000, 8, 40
+"""A sample's cost is taken on as many rows as make so many entries, and on at most 40 unless the
+copies are a linear program."""
+_HARDEST_ROW = 2.5
+"""About how many standard deviations out it lies."""
+_CENTRAL_ROWS = 5
+"""If none of so many can be served, the model is taken as infeasible."""
+
+
+class ByCopies:
+    shortfall = tolerance = 0.0
+
+    def __init__(self, stage: Stage, writer: Writer) -> None:
+        training, program = writer.training, stage.program
+        self._stage, self._writer, self._x = stage, writer, generic_point(stage)
+        self._data, self._shares = (
+            training.data(stage.event.columns),
+            training.row_weights / training.n,
+        )
+        self._is_sampled = training.design.is_sampled
+        self._is_exact = stage.event.serves_all or not self._is_sampled
+        spreads = self._data.std(axis=0)
+        z = (self._data - np.median(self._data, axis=0)) / np.where(spreads > 0, spreads, 1.0)
+        self._distances = (z * z).sum(axis=1)
+        count = max(_PRICED_ENTRIES // max(len(program.pattern[0]), 1), _FEWEST_PRICED)
+        if program.is_integer.any() or isinstance(program, NonlinearSecondStage):
+            count = min(count, _SLOW_PRICED)
+        self._sample = np.arange(len(z)) if self._is_exact else _stratified(z, count)
+        self._violations: np.ndarray | None = None if stage.event.risk else np.zeros(len(z))
+        self._is_hopeless, self._is_possible, self._is_too_far = np.zeros((3, len(z)), dtype=bool)
+        self._added: list[int] = []
+        self._level = self._margin = 0.0
+        self._trial: tuple[np.ndarray, np.ndarray] | None = None
+
+    def move_to(self, level: float, margin: float) -> None:
+        if margin != self._margin:
+            self._is_too_far[:] = False
+        self._level, self._margin = level, margin
+
+    @property
+    def _required(self) -> np.ndarray:
+        """A row that the first solution serves is never given up."""
+        assert self._violations is not None
+        violations = np.where(self._is_hopeless, np.inf, self._violations)
+        order = np.lexsort((-self._distances, -violations))
+        is_out = np.cumsum(self._shares[order]) <= self._level * (1 + 1e-12)
+        required = ~self._is_hopeless
+        required[order[is_out & (violations[order] > TOLERANCE)]] = False
+        return required
+
+    def _rows(self) -> tuple[np.ndarray, np.ndarray]:
+        """Those that carry the cost, and those that only have to be served."""
+        none = np.empty(0, dtype=int)
+        if self._trial is not None:
+            return self._trial
+        if self._violations is None:
+            return np.argmin(
+                np.where(self._is_hopeless, np.inf, self._distances), keepdims=True
+            ), none
+        required, added = self._required, np.array(self._added, dtype=int)
+        # Without a cost, one central row keeps the master bounded.
+        sample = self._sample if self._stage.stated.is_priced else np.argsort(self._distances)[:1]
+        priced = sample[required[sample]]
+        priced = priced if len(priced) else np.flatnonzero(required)[:1]
+        added = added[required[added] & ~self._is_too_far[added]]
+        return priced, added if self._margin else np.setdiff1d(added, priced)
+
+    def state(self) -> Any:
+        priced, added = self._rows()
+        return priced.tobytes(), added.tobytes(), self._margin * bool(len(added))
+
+    def _stretched(self, rows: np.ndarray) -> np.ndarray:
+        """Whole numbers stay whole, a column keeps its sign, and one of two values its range."""
+        data = self._data
+        if not self._margin:
+            return data[rows]
+        middle, low, high = np.median(data, axis=0), data.min(axis=0), data.max(axis=0)
+        far = middle + (1 + self._margin / _HARDEST_ROW) * (data[rows] - middle)
+        far = np.clip(
+            far, np.where(low >= 0, low / 10, -np.inf), np.where(high <= 0, high / 10, np.inf)
+        )
+        far = np.where((data == np.rint(data)).all(axis=0), np.rint(far), far)
+        return np.where(((data == low) | (data == high)).all(axis=0), data[rows], far)
+
+    def write(self, block: Block, cost: Variable | None) -> None:
+        (priced, added), stage = self._rows(), self._stage
+        self._writer.claim(
+            (len(priced) + len(added)) * len(stage.program.pattern[0]), stage.event.name
+        )
+        rows = np.vstack([self._data[priced], self._stretched(added)])
+        costs = Copies(stage, block, self._x).on_rows(rows)
+        if cost is not None:
+            shares = self._shares[priced] / self._shares[priced].sum()
+            mean = (costs[: len(priced)] * shares).sum() if len(priced) else costs[:1] * 0.0
+            add_to(block, "cost", Rows(mean <= cost))
+
+    def refine(self, x: np.ndarray) -> bool:
+        (priced, added), program, self._x = self._rows(), self._stage.program, x
+        self._is_possible[priced] = True
+        if self._violations is None:
+            self._violations = np.nan_to_num(program.found_at(x, self._data).violation, nan=np.inf)
+            self._is_possible |= self._violations <= TOLERANCE
+            return True
+        rows = np.flatnonzero(self._required & ~self._is_too_far)
+        rows = np.setdiff1d(rows, added if self._margin else [*priced, *added])
+        violations = program.found_at(x, self._stretched(rows)).violation
+        # A row on which the solver fails would most likely make the master fail too.
+        worst = np.lexsort((-self._distances[rows], -np.nan_to_num(violations, nan=2 * TOLERANCE)))
+        worst = worst[~(violations[worst] <= TOLERANCE)][: max(3, len(added) // 2)]
+        self._added += rows[worst].tolist()
+        return bool(len(worst))
+
+    def relax(self, is_feasible: Callable[[], bool]) -> bool:
+        """The rows that no first stage can serve even alone, found by halving."""
+        risk, (priced, added), none = self._stage.event.risk, self._rows(), np.empty(0, dtype=int)
+        if not risk:
+            return False
+        if self._violations is None:
+            self._is_hopeless[priced] = True
+            if self._is_hopeless.sum() < min(_CENTRAL_ROWS, len(self._shares)):
+                return True
+            self._is_hopeless[:] = False
+            return False
+
+        def impossible(rows: np.ndarray, is_stretched: bool) -> Iterator[int]:
+            with self._trying((none, rows) if is_stretched else (rows, none)):
+                if not len(rows) or is_feasible():
+                    self._is_possible[rows] |= not is_stretched
+                    return
+            if len(rows) == 1:
+                yield int(rows[0])
+            for half in np.array_split(rows, 2) if len(rows) > 1 else ():
+                yield from impossible(half, is_stretched)
+
+        rows, found = np.union1d(priced, added), False
+        for row in impossible(rows[~self._is_possible[rows]], False):
+            if self._shares @ self._is_hopeless + self._shares[row] > risk * (
+                1 + self._is_sampled + 1e-12
+            ):
+                return False
+            self._is_hopeless[row] = found = True
+        if not found and self._margin and self._shares @ self._is_too_far < risk:
+            for row in impossible(added, True):
+                self._is_too_far[row] = found = True
+        return found
+
+    @contextlib.contextmanager
+    def _trying(self, rows: tuple[np.ndarray, np.ndarray]) -> Iterator[None]:
+        self._trial = rows
+        try:
+            yield
+        finally:
+            self._trial = None
+
+
+def _stratified(z: np.ndarray, count: int) -> np.ndarray:
+    """So many rows, evenly spread along the direction in which they vary most."""
+    if count >= len(z):
+        return np.arange(len(z))
+    order = np.argsort(np.linalg.svd(z, full_matrices=False)[0][:, 0], kind="stable")
+    return np.sort(order[((np.arange(count) + 0.5) * len(z) / count).astype(int)])

@@ -1,0 +1,202 @@
+"""A linear second stage in the master, as the cuts of ``recourse/cuts.py``.
+
+One copy at the mean of r bounds the mean cost from below, since that is convex in r. It gives the
+master the stage's shape from the start, and saves most rounds.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from pyomo_solpath._util.types import Block, Variable
+from pyomo_solpath.modeling.components.rows import Rows, add_to, new_variables
+from pyomo_solpath.modeling.expressions.vector import Vector
+from pyomo_solpath.recourse import cuts
+from pyomo_solpath.recourse.row_program import Goal
+from pyomo_solpath.recourse.second_stage import SecondStage
+from pyomo_solpath.recourse.serving import TOLERANCE
+from pyomo_solpath.recourse.stages import Stage
+from pyomo_solpath.reformulations.framework.copies import Copies, generic_point
+from pyomo_solpath.reformulations.framework.training import Training
+
+_BUNDLES, _EXACT_BUNDLES = 10, 50
+_PRICED_ENTRIES, _FEWEST_PRICED, _SEARCHED = 300_000, 100, 500
+"""A sample's cost is taken on as many rows as make so many entries. Rays are sought on more."""
+_SHARE_OF_NOISE, _EXACT_GAP = 0.1, 1e-8
+"""Of the standard error of a sampled mean cost; and of the cost, where nothing is sampled."""
+_HOLDS = TOLERANCE / 10
+_FAR_OUT = 10
+"""Times the distance from the median to the quantile. Such a row would swamp the mean."""
+
+
+class ByCuts:
+    def __init__(self, stage: Stage, training: Training, offsets: cuts.Offsets) -> None:
+        assert isinstance(stage.program, SecondStage)
+        self._stage, self._program, self._all = stage, stage.program, offsets
+        self._weights = training.row_weights
+        self._is_exact = stage.event.serves_all or not training.design.is_sampled
+        count = max(_PRICED_ENTRIES // max(len(self._program.shape.pattern[0]), 1), _FEWEST_PRICED)
+        self._counts = (training.n,) * 2 if self._is_exact else (count, max(count, _SEARCHED))
+        self._is_hopeless, self._is_wild = np.zeros((2, training.n), dtype=bool)
+        self._x, self._has_point = generic_point(stage), False
+        self._rays: list[np.ndarray] = []
+        self._is_certain = np.zeros(0, dtype=bool)
+        self._used: set[int] = set()
+        self._feasibility: dict[bytes, np.ndarray] = {}
+        self._level = self._margin = self.shortfall = self.tolerance = 0.0
+        self._version = 0
+        self._begin_costs()
+
+    def _spread(self, rows: np.ndarray, count: int) -> np.ndarray:
+        """At most so many, from all over: the rows of a series come in the order of time."""
+        return rows[np.linspace(0, len(rows) - 1, min(count, len(rows))).round().astype(int)]
+
+    def _begin_costs(self) -> None:
+        rows = self._spread(np.flatnonzero(~self._is_hopeless & ~self._is_wild), self._counts[0])
+        self._priced, self._shares = (
+            self._all.take(rows),
+            self._weights[rows] / self._weights[rows].sum(),
+        )
+        self._mean = self._priced.mean(self._shares)
+        count = min(_EXACT_BUNDLES if self._is_exact else _BUNDLES, len(rows))
+        # Like rows have like duals, so their sum loses little.
+        centred = self._priced.at(self._x) - self._mean.at(self._x)
+        ranks = np.argsort(
+            np.argsort((centred / self._program.sizes_at(self._x).constraints).sum(axis=1))
+        )
+        self._bundles = (ranks * count // len(rows) == np.arange(count)[:, None]) * self._shares
+        self._optimality: list[np.ndarray] = []
+        """Each has a line of slopes and a constant for every bundle."""
+
+    def state(self) -> Any:
+        return self._version
+
+    def relax(self, is_feasible: Any) -> bool:
+        return False
+
+    def move_to(self, level: float, margin: float) -> None:
+        if (level, margin) != (self._level, self._margin):
+            self._level, self._margin, self._feasibility = level, margin, {}
+            self._version += 1
+            if self._used:
+                self._cut(self._all.at(self._x), sorted(self._used), only_broken=False)
+
+    def write(self, block: Block, cost: Variable | None) -> None:
+        x, mean = Vector.of([*self._stage.event.variables, 1.0]), self._mean
+        (i, j), m = mean.pattern, mean.constants.shape[1]
+        offsets = Vector(m, i, j, mean.entries[0], x.terms) + mean.constants[0]
+        numbers = self._program.fixed_numbers(mean.constants)
+        at_mean = Copies(self._stage, block, self._x).linear(numbers, offsets)
+        if self._feasibility:
+            add_to(block, "feasibility", Rows(np.array([*self._feasibility.values()]) @ x <= 0))
+        if cost is None:
+            return
+        add_to(block, "at_mean", Rows(at_mean <= cost))
+        if self._optimality:
+            count = len(self._bundles)
+            each = new_variables(block, "bundle", count)
+            bounded = each[np.tile(np.arange(count), len(self._optimality))]
+            add_to(block, "optimality", Rows(np.vstack(self._optimality) @ x <= bounded))
+            add_to(block, "total", Rows(each.sum() <= cost))
+
+    def refine(self, x: np.ndarray) -> bool:
+        """The cheap steps first: known rays, then the cost, and last a search for other rays."""
+        self._x, self.shortfall = x, 0.0
+        r, sizes = self._all.at(x), self._program.sizes_at(x)
+        has_changed = self._cut(r, range(len(self._rays)))
+        if not has_changed and self._stage.stated.is_priced:
+            has_changed = self._cut_cost(r, sizes)
+        if not has_changed and not (
+            self._is_exact and self._stage.stated.is_priced and not self._margin
+        ):
+            # Past the sample no row fails, so the rows are stretched to where the quantile lies.
+            quantile, rows = self._quantile(), np.flatnonzero(~self._is_hopeless)
+            stretch = 1 + self._margin if self._is_exact else max(quantile.deviations / 2, 1.0)
+            centre = (
+                np.median(r[rows], axis=0) if self._is_wild.any() else quantile.shares @ r[rows]
+            )
+            far = centre + stretch * (r[self._spread(rows, self._counts[1])] - centre)
+            found = cuts.solved(self._program, sizes, Goal.FEASIBILITY, far, self._rays)
+            has_changed = self._learn(found.rays, r)
+        self._version += has_changed
+        return has_changed
+
+    def _quantile(self) -> cuts.Quantile:
+        weights, lost = self._weights[~self._is_hopeless], self._weights @ self._is_hopeless
+        # Rows that nothing can serve use up a part of what may be given up.
+        left = max(1 - lost / len(self._weights) / (self._stage.event.risk or 1), 0.0)
+        level = self._level * left * len(self._weights) / weights.sum()
+        return cuts.Quantile(weights / weights.sum(), level, self._margin, self._is_exact)
+
+    def _learn(self, rays: list[np.ndarray], r: np.ndarray) -> bool:
+        """Whether these rays change the model."""
+        if not rays:
+            return False
+        start, table = len(self._rays), np.array(rays)
+        self._rays += rays
+        is_certain = np.array([not self._all.slopes(ray[:-1]).any() for ray in rays])
+        self._is_certain = np.append(self._is_certain, is_certain)
+        g, risk = r @ table[:, :-1].T + table[:, -1], self._stage.event.risk
+        middle, high = np.quantile(g, [0.5, 1 - min(risk, 0.25)], axis=0)
+        is_hopeless = self._is_hopeless | (g[:, is_certain] > TOLERANCE).any(axis=1)
+        is_wild = self._is_wild | (
+            g > np.maximum(high + _FAR_OUT * (high - middle), TOLERANCE)
+        ).any(axis=1)
+        lost = self._weights @ is_hopeless / len(r)
+        if lost > risk * (1 + 1e-12) * (1 if self._is_exact else 2) or is_hopeless.all():
+            self._feasibility[b"impossible"] = np.append(0 * self._x, 1.0)
+            return True
+        is_wild = is_wild & (self._weights @ is_wild <= risk * len(r))
+        is_new = bool(((is_hopeless | is_wild) > (self._is_hopeless | self._is_wild)).any())
+        self._is_hopeless, self._is_wild = is_hopeless, is_wild | self._is_wild
+        if is_new:
+            self._feasibility = {}
+            self._begin_costs()
+        return self._cut(r, range(0 if is_new else start, len(self._rays))) or is_new
+
+    def _cut(self, r: np.ndarray, wanted: Any, only_broken: bool = True) -> bool:
+        """Whether any of these rays gave a new cut."""
+        wanted, before = [k for k in wanted if not self._is_certain[k]], len(self._feasibility)
+        if not wanted:
+            return False
+        table, rows = np.array([self._rays[k] for k in wanted]), np.flatnonzero(~self._is_hopeless)
+        g, quantile, offsets = (
+            r[rows] @ table[:, :-1].T + table[:, -1],
+            self._quantile(),
+            self._all.take(rows),
+        )
+        values = quantile.of(g)
+        # A smoothed quantile is no linear function, and would go on asking for ever finer cuts.
+        is_linear = self._is_exact or len(offsets.entries) == 1
+        allowed = _HOLDS + (0.0 if is_linear else 0.01 * g.std(axis=0))
+        for k in np.flatnonzero((values > allowed) | (not only_broken)):
+            slopes = quantile.slope(g[:, k], values[k], offsets.slopes(table[k, :-1]))
+            cut = np.append(slopes, values[k] - slopes @ self._x)
+            if slopes.any() or self._is_exact:
+                self._feasibility.setdefault(cut.astype(np.float32).tobytes(), cut)
+                self._used.add(wanted[k])
+        return len(self._feasibility) > before
+
+    def _cut_cost(self, r: np.ndarray, sizes: Any) -> bool:
+        own = np.vstack([self._priced.at(self._x), self._mean.at(self._x)])
+        priced = cuts.solved(self._program, sizes, Goal.COST, own, self._rays)
+        bundles, has_changed = self._bundles, self._learn(priced.rays, r)
+        costs, u, _ = cuts.extended(priced, own)
+        if bundles is not self._bundles or np.isnan(costs).any():
+            return has_changed
+        slopes = bundles @ self._priced.slopes(u[:-1])
+        values, point = bundles @ costs[:-1], np.append(self._x, 1.0)
+        known = (
+            np.max([cut @ point for cut in self._optimality], axis=0).sum()
+            if self._optimality
+            else -np.inf
+        )
+        self.shortfall = values.sum() - max(known, costs[-1])
+        noise = 0.0 if self._is_exact else _SHARE_OF_NOISE * costs.std() / np.sqrt(len(costs))
+        self.tolerance = max(noise, _EXACT_GAP * np.abs(costs).mean())
+        if self.shortfall <= self.tolerance:
+            return has_changed
+        self._optimality.append(np.column_stack([slopes, values - slopes @ self._x]))
+        return True
