@@ -45,6 +45,7 @@ benchmarks: .venv-benchmarks/ready
 	.venv-benchmarks/bin/python examples/benchmarks/speed.py
 	.venv-benchmarks/bin/python examples/benchmarks/real_models.py
 	.venv-benchmarks/bin/python examples/benchmarks/everyday.py
+	.venv-benchmarks/bin/python examples/benchmarks/two_stages.py
 
 .PRECIOUS: .venv-%/ready
 .venv-%/ready: setup.cfg

@@ -231,11 +231,14 @@ def chosen(
 def _is_worth_trying(row: _Row, traits: Traits, leader: _Trial | None) -> bool:
     if leader is None:
         return row.suits(traits)
-    is_final = leader.row in (_WHOLE, _EVERY_ROW) or not row.contests(traits, leader)
-    is_settled = leader.is_safe and is_final
+    if not row.suits(traits):
+        return False
     if leader.row is _DECOMPOSED:  # Copies on all rows are dear, and only stand in for a failure.
         is_settled = bool(leader.pilot.solved()) or not leader.pilot.is_undecided
-    if not row.suits(traits) or is_settled:
+    else:
+        is_whole = leader.row in (_WHOLE, _EVERY_ROW)
+        is_settled = leader.is_safe and (is_whole or not row.contests(traits, leader))
+    if is_settled:
         return False
     if not stopping.remaining():
         stopping.clock().cut_short()

@@ -36,12 +36,18 @@ class Chord:
         is_solved = all(end.outcome.values is not None for end in (self.safe, self.bold))
         return is_solved and bool(can_move.any())
 
+    @property
+    def takes_solves(self) -> bool:
+        safe, bold = self.safe.outcome.values, self.bold.outcome.values
+        assert safe is not None and bold is not None
+        return bool((safe != bold)[self._requirements.is_integer].any())
+
     @functools.cached_property
     def _lines(self) -> list[tuple[Outcome, Outcome]]:
         """Where the ends differ in their integers, each end's integers give a line of their own."""
         safe, bold = self.safe.outcome, self.bold.outcome
         assert safe.values is not None and bold.values is not None
-        if (safe.values == bold.values)[self._requirements.is_integer].all():
+        if not self.takes_solves:
             return [(safe, bold)]
         bolder = self._with_integers_of(safe.values, self.bold.knot)
         safer = self._with_integers_of(bold.values, self.safe.knot)

@@ -20,7 +20,16 @@ from pyomo_solpath.errors import warn
 from pyomo_solpath.modeling.model import imported_names
 from pyomo_solpath.path.candidates import Candidate, VariableIndex
 from pyomo_solpath.path.chord import Chord
-from pyomo_solpath.path.mesh import EXACT, FRUGAL, INTEGER, SPARING, THOROUGH, Effort, Pilot
+from pyomo_solpath.path.mesh import (
+    CLEARLY_SAFE,
+    EXACT,
+    FRUGAL,
+    INTEGER,
+    SPARING,
+    THOROUGH,
+    Effort,
+    Pilot,
+)
 from pyomo_solpath.path.path import Facts, Path
 from pyomo_solpath.path.score import PassingScore
 from pyomo_solpath.path.snapshot import Snapshot
@@ -151,8 +160,8 @@ class Driver:
                 return INTEGER
             return fine if self.backend.is_quick else SPARING
         problem = self.training.problem
-        # A chord has no duals, and leaves a set that is not convex.
-        is_convex = self.backend.problem_class.curved != "nonlinear"
+        # A chord has no duals, and may leave a set that is not convex. Copies are no part of that.
+        is_convex = self.backend.problem_class.curved != "nonlinear" or bool(self.training.stages)
         is_plain = problem.ordinary.owns_objective and not imported_names(problem.model)
         frugal = FRUGAL if self.training.stages.share_rays else replace(FRUGAL, points=_SLOW_POINTS)
         return frugal if is_convex and is_plain else SPARING
@@ -230,7 +239,8 @@ class Driver:
         )
         for knot, ends in pilot.knots(share).items():
             if ends is not None and pilot.effort.interpolates:
-                if not chord_of(ends).exists:
+                is_reserve = ends[1].score > CLEARLY_SAFE
+                if not chord_of(ends).exists or (is_reserve and chord_of(ends).takes_solves):
                     continue
                 self._chords[point_at(knot)] = chord_of(ends), knot
             yield point_at(knot)

@@ -148,6 +148,8 @@ class Quantile:
     """The value that all but ``level`` of some rows stay below, plus ``margin`` deviations."""
 
     shares: np.ndarray
+    is_usual: np.ndarray
+    """For each row, whether it counts towards a standard deviation."""
     level: float
     margin: float
     is_exact: bool
@@ -173,16 +175,11 @@ class Quantile:
     def of(self, g: np.ndarray) -> np.ndarray:
         """For each column of rows × rays."""
         order, each = np.argsort(-g, axis=0, kind="stable"), np.arange(g.shape[1])
-        high, middle = (
-            g[order[self._places(order, own), each], each] for own in (self._read_at, 0.5)
-        )
-        if self.is_exact:
-            return high + self.margin * g.std(axis=0) if self.margin else high
-        reached = -special.ndtri(min(self._read_at, 0.49))
-        further = max(self.deviations - max(reached, -special.ndtri(self._read_at)), 0.0)
-        further = further if self._read_at > self.level or self.margin else 0.0
-        spreads = np.maximum((high - middle) / reached, g.std(axis=0) * (high <= middle))
-        return high + further * spreads
+        high = g[order[self._places(order, self._read_at), each], each]
+        further = self.margin
+        if self._read_at > self.level:
+            further = max(self.deviations + special.ndtri(self._read_at), self.margin)
+        return high + further * g[self.is_usual].std(axis=0) if further else high
 
     def slope(self, g: np.ndarray, value: float, slopes: np.ndarray) -> np.ndarray:
         """In x, from each row's own. Several rows around the quantile are steadier than one."""

@@ -7,18 +7,19 @@ optimal on every row on which it is feasible. Otherwise the last y is tried on t
 from __future__ import annotations
 
 import enum
+import functools
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from pyomo_solpath._util import stopping
-from pyomo_solpath._util.lazy import sparse, sparse_linalg
+from pyomo_solpath._util.lazy import sparse
 from pyomo_solpath.recourse.serving import HOPELESS, MOST_SLACK, TOLERANCE, Found
 from pyomo_solpath.solvers.highs import HighsModel, Rejected
 from pyomo_solpath.solvers.options import Options
 from pyomo_solpath.solvers.outcome import Status
 
-_CREDIT, _TRY, _ENTRIES_PER_SOLVE = 30, 3, 80
+_CREDIT, _TRY, _CELLS_PER_SOLVE = 30, 2, 40_000
 """In solves: what may be lost on trying answers on other rows, and the price of one try."""
 _CLEARLY, _DUST = 10 * TOLERANCE, 1e-9
 """By how much a ray must fail a row, and the share of its terms that is a solver's noise."""
@@ -84,57 +85,54 @@ class RowProgram:
         self._is_integer = np.append(shape.is_integer, False)
         self._highs.add_columns(self._bounds[0], self._bounds[1], self._is_integer)
         self._loaded = np.empty(0), np.empty(0)
-        self._credit: float = _CREDIT
+        self._credit, self._price = float(_CREDIT), _TRY + self._m * self._n / _CELLS_PER_SOLVE
         self.rays: list[np.ndarray] = []
 
     def solve(self, numbers: Numbers) -> Solved:
         (rows, columns), (units, sizes) = self._shape.pattern, self._sizes
-        count, limits = len(numbers.offsets), -numbers.offsets / sizes
-        entries = numbers.entries * units[columns] / sizes[rows]
         costs, largest = self._scaled_costs(numbers.costs)
-        is_defined = np.isfinite(limits).all(axis=1) & np.isfinite(numbers.costs).all(axis=1)
-        is_open = is_defined & np.isfinite(entries).all(axis=1)
-        z, duals = np.full((count, self._n + 1), np.nan), np.full((count, self._m), np.nan)
-        has_rays = len(entries) == 1 and not self._has_integers and self._goal is not Goal.SLACK
-        has_bases = len(entries) == len(costs) == 1 and not self._has_integers
-
-        def fail_by(rays: list[np.ndarray]) -> None:
-            table, rest = np.array(rays), np.flatnonzero(is_open)
-            values = (numbers.offsets[rest] @ table[:, :-1].T + table[:, -1]).max(axis=1)
-            fails = values > _CLEARLY
-            z[rest[fails], -1], is_open[rest[fails]] = values[fails], False
-
+        scaled = Numbers(
+            numbers.entries * units[columns] / sizes[rows], numbers.offsets / sizes, costs
+        )
+        is_open = np.isfinite(numbers.offsets).all(axis=1)
+        is_open &= np.isfinite(numbers.entries).all(axis=1) & np.isfinite(numbers.costs).all(axis=1)
+        z, duals = (np.full((len(is_open), count), np.nan) for count in (self._n + 1, self._m))
+        is_linear = len(scaled.entries) == 1 and not self._has_integers
+        has_rays, has_bases = (
+            is_linear and self._goal is not Goal.SLACK,
+            is_linear and len(costs) == 1,
+        )
         if self.rays and has_rays:
-            fail_by(self.rays)
-        for i in range(count):
+            _fail_by(self.rays, numbers.offsets, z, is_open)
+        for i in range(len(is_open)):
             if not is_open[i]:
                 continue
-            own = entries[i % len(entries)], limits[i], costs[i % len(costs)]
-            z[i], is_open[i] = self._solve(*own), False
+            own = scaled.entries[i % len(scaled.entries)], -scaled.offsets[i], costs[i % len(costs)]
+            z[i] = self._solve(*own)
             if has_rays and z[i, -1] == HOPELESS:
                 if (ray := self._ray(numbers.offsets[i])) is not None:
                     self.rays.append(ray)
-                    fail_by([ray])
-                if ray is None or numbers.offsets[i] @ ray[:-1] + ray[-1] <= _CLEARLY:
+                    _fail_by([ray], numbers.offsets, z, is_open)
+                if is_open[i]:  # It may be on the very edge.
                     with self._highs.temporarily("primal_feasibility_tolerance", TOLERANCE):
-                        z[i] = self._solve(*own)  # It may be on the very edge.
+                        z[i] = self._solve(*own)
+            is_open[i] = False
             if np.isnan(z[i]).any():
                 continue
             if self._goal is Goal.COST and not self._has_integers:
                 duals[i] = self._highs.row_duals()
-            if self._credit > 0 and (has_bases or self._goal is not Goal.COST):
+            if self._credit > self._price and (has_bases or self._goal is not Goal.COST):
                 rest = np.flatnonzero(is_open)
-                if len(rest) > _TRY:
-                    fits, z_rest = (
-                        self._with_this_basis(z[i], limits[rest])
-                        if has_bases
-                        else self._with_this_y(
-                            z[i], entries if len(entries) == 1 else entries[rest], limits[rest]
-                        )
+                if len(rest) > self._price:
+                    fits, found = (self._with_this_basis if has_bases else self._with_this_y)(
+                        z[i], scaled.take(rest)
                     )
-                    z[rest[fits]], duals[rest[fits]] = z_rest[fits], duals[i]
-                    is_open[rest[fits]] = False
-                    self._credit += fits.sum() - _TRY - (self._m + self._n) / _ENTRIES_PER_SOLVE
+                    z[rest[fits]], duals[rest[fits]], is_open[rest[fits]] = (
+                        found[fits],
+                        duals[i],
+                        False,
+                    )
+                    self._credit += fits.sum() - self._price
         y = np.clip(z[:, :-1] * units, *self._shape.bounds) + 0.0
         return Solved(Found(y, z[:, -1]), -duals * largest / sizes)
 
@@ -216,28 +214,38 @@ class RowProgram:
         round_off = 1e-15 * (self._absolute @ np.abs(z) + np.abs(limits))
         return bool((residuals <= allowed + round_off).all())
 
-    def _with_this_basis(self, z: np.ndarray, limits: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        (is_basic, is_slack), matrix = self._highs.basis(), self._matrix
-        start = np.where(is_basic, 0.0, z)
-        z = np.tile(start, (len(limits), 1))
+    def _with_this_basis(self, z: np.ndarray, scaled: Numbers) -> tuple[np.ndarray, np.ndarray]:
+        (is_basic, is_slack), limits = self._highs.basis(), -scaled.offsets
+        start, columns = np.where(is_basic, 0.0, z), self._dense[:, is_basic]
+        z, left = np.tile(start, (len(limits), 1)), limits - self._matrix @ start
         try:
-            if is_basic.any():
-                factor = sparse_linalg.splu(sparse.csc_matrix(matrix[~is_slack][:, is_basic]))
-                z[:, is_basic] = factor.solve((limits - matrix @ start)[:, ~is_slack].T).T
-        except (RuntimeError, ValueError):
+            z[:, is_basic] = basic = left[:, ~is_slack] @ np.linalg.inv(columns[~is_slack]).T
+        except np.linalg.LinAlgError:
             return np.zeros(len(limits), dtype=bool), z
-        residuals = z @ matrix.T - limits
+        residuals, (lower, upper) = basic @ columns.T - left, self._bounds[:, is_basic]
         residuals = np.where(self._shape.is_equality, np.abs(residuals), residuals)
-        basic, (lower, upper) = z[:, is_basic], self._bounds[:, is_basic]
         worst = np.hstack([residuals, lower - basic, basic - upper]).max(axis=1, initial=0)
         return worst <= TOLERANCE / 100, z
 
-    def _with_this_y(
-        self, z: np.ndarray, entries: np.ndarray, limits: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
+    @functools.cached_property
+    def _dense(self) -> np.ndarray:
+        """Only where W is fixed."""
+        return np.asarray(self._matrix.toarray())
+
+    def _with_this_y(self, z: np.ndarray, scaled: Numbers) -> tuple[np.ndarray, np.ndarray]:
         (rows, columns), is_equality = self._shape.pattern, self._shape.is_equality
         of_y = sparse.csr_array((z[columns], (np.arange(len(rows)), rows)), (len(rows), self._m))
-        g = entries @ of_y - limits
+        g = scaled.entries @ of_y + scaled.offsets
         fits = (np.where(is_equality, np.abs(g), g) <= TOLERANCE / 100).all(axis=1)
         slack = np.max(g, axis=1, where=~is_equality, initial=-MOST_SLACK)
         return fits, np.column_stack([np.tile(z[:-1], (len(g), 1)), slack])
+
+
+def _fail_by(
+    rays: list[np.ndarray], offsets: np.ndarray, z: np.ndarray, is_open: np.ndarray
+) -> None:
+    """Closes the open rows that a ray clearly fails."""
+    table, rest = np.array(rays), np.flatnonzero(is_open)
+    values = (offsets[rest] @ table[:, :-1].T + table[:, -1]).max(axis=1)
+    fails = values > _CLEARLY
+    z[rest[fails], -1], is_open[rest[fails]] = values[fails], False

@@ -23,6 +23,7 @@ from pyomo_solpath.recourse.row_program import Goal, Numbers, RowProgram, Shape,
 from pyomo_solpath.recourse.serving import HOPELESS, TOLERANCE, Found, ServedRows
 from pyomo_solpath.recourse.sizes import stage_sizes
 
+_SIZED_ROWS = 64
 _PROBED_ROWS, _FAR_OUT = 20, 3.0
 """Where no row fails, so many are stretched so far about their mean, in search of a ray."""
 
@@ -38,19 +39,29 @@ class _Outputs(NamedTuple):
 
     constants: np.ndarray
     varying: np.ndarray
-    places: list[int]
+    tape: Tape
 
     @staticmethod
-    def among(outputs: list[Any], places: np.ndarray) -> _Outputs:
-        varies = np.array([np.ndim(outputs[k]) > 0 for k in places], dtype=bool)
+    def among(tape: Tape, outputs: list[Any], places: np.ndarray) -> _Outputs:
+        varies = np.array(
+            [isinstance(outputs[k], np.ndarray) and outputs[k].ndim for k in places], bool
+        )
         constants = [0.0 if own else outputs[k] for k, own in zip(places, varies)]
-        return _Outputs(np.array(constants, float), np.flatnonzero(varies), places[varies].tolist())
+        own = tape.only(places[varies].tolist())
+        return _Outputs(np.array(constants, float), np.flatnonzero(varies), own)
 
-    def table(self, outputs: list[Any], n_rows: int) -> np.ndarray:
+    def at(self, x: np.ndarray, rows: np.ndarray) -> np.ndarray:
         """One line for each row; or one for all, if nothing varies."""
-        table = np.tile(self.constants, (n_rows if self.places else 1, 1))
-        for column, k in zip(self.varying, self.places):
-            table[:, column] = outputs[k]
+        return self._table(self.constants, self.tape(x, rows.T, strict=True), len(rows))
+
+    def errors(self, x: np.ndarray, rows: np.ndarray, x_noise: np.ndarray) -> np.ndarray:
+        errors = self.tape.with_round_off(x, rows.T, x_noise)[1]
+        return self._table(np.zeros(len(self.constants)), errors, len(rows))
+
+    def _table(self, constants: np.ndarray, outputs: list[Any], n_rows: int) -> np.ndarray:
+        table = np.tile(constants, (n_rows if outputs else 1, 1))
+        for column, values in zip(self.varying, outputs):
+            table[:, column] = values
         return table
 
 
@@ -77,7 +88,7 @@ class SecondStage(ServedRows):
     def _whole(self) -> list[_Outputs]:
         ends = np.cumsum([len(self.pattern[0]), len(self.is_equality)])
         parts = np.split(np.arange(len(self._outputs)), ends)
-        return [_Outputs.among(self._outputs, places) for places in parts]
+        return [_Outputs.among(self.tape, self._outputs, places) for places in parts]
 
     @functools.cached_property
     def kept(self) -> np.ndarray:
@@ -104,7 +115,7 @@ class SecondStage(ServedRows):
         return BoundRows(columns[own], entries.constants[own], offsets.constants[~self.kept])
 
     @functools.cached_property
-    def places(self) -> list[np.ndarray]:
+    def _places(self) -> list[np.ndarray]:
         """Among the tape's outputs, those of ``shape``: its entries, its offsets and its costs."""
         first, second = np.cumsum([len(self.pattern[0]), len(self.is_equality)])
         own = np.flatnonzero(self.kept[self.pattern[0]]), first + np.flatnonzero(self.kept)
@@ -112,27 +123,27 @@ class SecondStage(ServedRows):
 
     @functools.cached_property
     def _parts(self) -> list[_Outputs]:
-        return [_Outputs.among(self._outputs, places) for places in self.places]
+        return [_Outputs.among(self.tape, self._outputs, places) for places in self._places]
 
     @property
     def shares_rays(self) -> bool:
-        return not self._parts[0].places and not self.is_integer.any()
+        return not len(self._parts[0].varying) and not self.is_integer.any()
 
     def numbers(self, x: np.ndarray, rows: np.ndarray) -> Numbers:
-        return self._numbers(self.tape(x, rows.T, strict=True), len(rows))
+        entries, offsets, costs = (part.at(x, rows) for part in self._parts)
+        return Numbers(entries, np.broadcast_to(offsets, (len(rows), offsets.shape[1])), costs)
+
+    @functools.cached_property
+    def offsets_tape(self) -> Tape:
+        return self.tape.only(self._places[1].tolist())
 
     def fixed_numbers(self, offsets: np.ndarray) -> Numbers:
         """For any values of r, where W and q are fixed."""
         return Numbers(self._parts[0].constants[None], offsets, self._parts[2].constants[None])
 
-    def _numbers(self, outputs: list[Any], n_rows: int) -> Numbers:
-        entries, offsets, costs = (part.table(outputs, n_rows) for part in self._parts)
-        return Numbers(entries, np.broadcast_to(offsets, (n_rows, offsets.shape[1])), costs)
-
     def all_sizes_at(self, x: np.ndarray) -> Sizes:
         """With the bounds among the constraints."""
-        outputs = self.tape(x, self.typical.T, strict=True)
-        entries, offsets = (part.table(outputs, len(self.typical)) for part in self._whole[:2])
+        entries, offsets = (part.at(x, self.typical[:_SIZED_ROWS]) for part in self._whole[:2])
         return Sizes(*stage_sizes(self.pattern, entries, offsets, self.is_integer))
 
     def sizes_at(self, x: np.ndarray) -> Sizes:
@@ -173,33 +184,39 @@ class SecondStage(ServedRows):
             # Solver noise is excused in a y that should be zero, and in the first stage.
             is_noise = (np.abs(y[doubted]) <= share * sizes.variables) & ~self.is_integer
             y[doubted] = np.clip(np.where(is_noise, 0.0, y[doubted]), *self.bounds)
+            doubted = doubted[~self.meets(y[doubted], numbers.take(doubted), share)[0]]
+        if len(doubted):
             x_noise = np.where(x == np.rint(x), 0.0, share * np.abs(x))
-            errors = self.tape.with_round_off(x, rows[doubted].T, x_noise)[1]
-            noise = self._parts[1]._replace(constants=0 * self._parts[1].constants)
-            own = numbers.take(doubted), share, noise.table(errors, len(doubted))
-            failed = doubted[~self.meets(y[doubted], *own)[0]]
+            noise = self._parts[1].errors(x, rows[doubted], x_noise)
+            failed = doubted[~self.meets(y[doubted], numbers.take(doubted), share, noise)[0]]
             y[failed], found.violation[failed] = np.nan, HOPELESS
         return found
-
-    @functools.cached_property
-    def _to_constraints(self) -> Any:
-        rows = self.shape.pattern[0]
-        cells = np.ones(len(rows)), (np.arange(len(rows)), rows)
-        return sparse.csr_array(cells, shape=(len(rows), len(self.shape.is_equality)))
 
     def meets(
         self, y: np.ndarray, numbers: Numbers, share: float, noise: np.ndarray | float = 0.0
     ) -> tuple[np.ndarray, np.ndarray]:
         """For each row, with its g. Integers and data are exact, so a big-M widens nothing."""
-        variables, is_equality = self.shape.pattern[1], self.shape.is_equality
+        is_equality = self.shape.is_equality
+        shares = np.where(self.is_integer, 0.0, share) + ROUND_OFF
         with np.errstate(invalid="ignore"):
-            terms = numbers.entries * y[:, variables]
-            g = terms @ self._to_constraints + numbers.offsets
+            g = self._product(numbers.entries, y) + numbers.offsets
             g = np.where(is_equality, np.abs(g), g)
-            shares = np.where(self.is_integer[variables], 0.0, share) + ROUND_OFF
-            allowed = (shares * np.abs(terms)) @ self._to_constraints
+            allowed = self._product(np.abs(numbers.entries), shares * np.abs(y))
             allowed += ROUND_OFF * np.abs(numbers.offsets) + noise
             return (g <= allowed).all(axis=1) & ~np.isnan(y).any(axis=1), g
+
+    def _product(self, entries: np.ndarray, y: np.ndarray) -> np.ndarray:
+        """Wy on each row."""
+        (rows, variables), m = self.shape.pattern, len(self.shape.is_equality)
+        starts = np.searchsorted(rows, np.arange(m + 1))
+        if len(entries) == 1:
+            return np.asarray(
+                sparse.csr_array((entries[0], variables, starts), (m, y.shape[1])) @ y.T
+            ).T
+        totals = sparse.csr_array(
+            (np.ones(len(rows)), np.arange(len(rows)), starts), (m, len(rows))
+        )
+        return np.asarray(totals @ (entries * y[:, variables]).T).T
 
     def graded(self, points: np.ndarray, rows: np.ndarray, g: np.ndarray, lessons: list) -> Any:
         """By the rays, each in standard deviations of its own values on the typical rows."""

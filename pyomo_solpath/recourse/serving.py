@@ -25,8 +25,8 @@ MOST_SLACK, HOPELESS = 10.0, 1e3
 """The least violation that is sought, and that of a row whose equalities have no solution."""
 _JOB_ROWS, _JOB_CELLS = 100, 100_000
 """Rows that take a solve each, and numbers where most rows take none."""
-_REMEMBERED = 10_000_000
-"""Numbers, or 80 MB."""
+_REMEMBERED, _MOST_KEYS = 10_000_000, 20_000
+"""Numbers, or 80 MB; and the rows of one call."""
 
 
 class Found(NamedTuple):
@@ -113,7 +113,9 @@ class ServedRows(Stored):
         rows = xi.reshape(len(xi), -1).T
         if not self.shares_rays:
             return [np.column_stack([self.found_at(point, rows).violation for point in x.T])]
-        work = functools.partial(self._along, self.sizes_at(x[:, x.shape[1] // 2]), x.T, rows)
+        guesses = self._memory.guesses(x[:, 0], rows, only_there=True)
+        sizes = self.sizes_at(x[:, x.shape[1] // 2])
+        work = functools.partial(self._along, sizes, x.T, rows, guesses)
         g, lessons = zip(*self.spread(work, len(rows)))
         return [self.graded(x.T, rows, np.concatenate(g), [own for job in lessons for own in job])]
 
@@ -140,7 +142,7 @@ class ServedRows(Stored):
         return Found(*self._remembered("served", self._served, x, rows))
 
     def _served(self, x: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        guesses = [] if self.shares_rays else self._memory.guesses(x, rows)
+        guesses = self._memory.guesses(x, rows)
         work = functools.partial(self._at_one_point, self.sizes_at(x), x, rows, guesses)
         y, violations = zip(*self.spread(work, len(rows)))
         return np.concatenate(y), np.concatenate(violations)
@@ -151,9 +153,14 @@ class ServedRows(Stored):
         return self.session(sizes).serve(x, rows[part], [y[part] for y in guesses])
 
     def _along(
-        self, sizes: Any, points: np.ndarray, rows: np.ndarray, part: slice
+        self,
+        sizes: Any,
+        points: np.ndarray,
+        rows: np.ndarray,
+        guesses: list[np.ndarray],
+        part: slice,
     ) -> tuple[np.ndarray, list[Any]]:
-        """The two ends first, and then the middle of each stretch from the y at its ends."""
+        """The two ends first, and then the corner of each stretch from the y at its ends."""
         session, rows, last = self.session(sizes), rows[part], len(points) - 1
         g = np.empty((len(rows), len(points)))
 
@@ -163,13 +170,13 @@ class ServedRows(Stored):
 
         def between(i: int, j: int, left: np.ndarray, right: np.ndarray) -> None:
             if j - i > 1:
-                k = (i + j) // 2
-                share = _share_of_the_way(points[i], points[k], points[j])
+                step, share = _corner(points[i : j + 1])
+                k = i + step
                 middle = served(k, [left + share * (right - left), left, right])
                 between(i, k, left, middle)
                 between(k, j, middle, right)
 
-        first = served(0, [])
+        first = served(0, [y[part] for y in guesses])
         if last:
             between(0, last, first, served(last, [first]))
         return g, session.lessons
@@ -182,8 +189,10 @@ class ServedRows(Stored):
         self, what: str, work: Callable[..., Any], x: np.ndarray, rows: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         """Each distinct row is solved once at x, however often it is asked for."""
-        if self.shares_rays or not len(rows):
-            return work(x, rows) if len(rows) else Found.nothing(0, len(self.is_integer))
+        if not len(rows):
+            return Found.nothing(0, len(self.is_integer))
+        if len(rows) > _MOST_KEYS:
+            return work(x, rows)
         known, keys = self._memory.at(what, x), _keys(rows)
         new = {key: i for i, key in enumerate(keys) if key not in known}
         if new:
@@ -198,9 +207,14 @@ def _keys(rows: np.ndarray) -> list[bytes]:
     return [row.tobytes() for row in rows]
 
 
-def _share_of_the_way(start: np.ndarray, point: np.ndarray, end: np.ndarray) -> float:
-    moves = np.flatnonzero(start != end)
-    return float(np.median((point - start)[moves] / (end - start)[moves])) if len(moves) else 0.0
+def _corner(points: np.ndarray) -> tuple[int, float]:
+    """The inner point furthest from the line between the ends, and how far along that it lies."""
+    spans = np.ptp(points, axis=0)
+    z = (points - points[0]) / np.where(spans > 0, spans, 1.0)
+    shares = z @ z[-1] / (z[-1] @ z[-1] or 1.0)
+    distances = np.abs(z - shares[:, None] * z[-1]).max(axis=1, initial=0.0)[1:-1]
+    k = int(distances.argmax()) + 1 if distances.max() > 1e-9 else len(points) // 2
+    return k, float(shares[k])
 
 
 class _Memory:
@@ -219,11 +233,14 @@ class _Memory:
         self._known[key] = own
         return own
 
-    def guesses(self, x: np.ndarray, rows: np.ndarray) -> list[np.ndarray]:
+    def guesses(
+        self, x: np.ndarray, rows: np.ndarray, only_there: bool = False
+    ) -> list[np.ndarray]:
         """The cheapest y at x where that is known, and the latest y of each row."""
-        keys, found = _keys(rows), []
-        latest = [own for own in reversed(self._known.values()) if own]
-        for sources in ([self._known.get(("cheapest", x.tobytes()), {})], latest):
+        there = [own for own in [self._known.get(("cheapest", x.tobytes()))] if own]
+        latest = [] if only_there else [own for own in reversed(self._known.values()) if own]
+        keys, found = _keys(rows) if there or latest else [], []
+        for sources in filter(None, (there, latest)):
             each = [next((own[key] for own in sources if key in own), None) for key in keys]
             blank = next((y * np.nan for y in each if y is not None), None)
             if blank is not None:

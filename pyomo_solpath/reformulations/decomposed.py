@@ -20,7 +20,9 @@ class Decomposed(Cvar):
         super().prepare_for(training)
         self._is_sampled = training.design.is_sampled
         if all(event.stage for event in training.events):
-            levels = [0, 0.25, 0.5, 0.75, 1] if not self._is_sampled else [0, 0.15, 0.4, 0.9, 1.6]
+            levels = (
+                [0, 0.25, 0.5, 0.75, 1] if not self._is_sampled else [0, 0.35, 0.7, 1.2, 1.8, 2.5]
+            )
             knots = np.maximum(1 - self.neutral_tail * np.array(levels), 0)
             extends = "safer" if self._is_sampled else None
             self.s_range = ParameterRange(

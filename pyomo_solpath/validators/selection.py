@@ -150,11 +150,16 @@ class Criterion:
             f"more {unit}, {remedy}."
         )
 
-    def require_length(self, design: Design, n_tested: int, n: int) -> None:
-        """Of a series of n rows."""
+    def require_length(
+        self, design: Design, n_tested: int, n: int, has_passed: bool = False
+    ) -> None:
+        """Of a series of n rows. A test that has passed has allowed for its estimate's error."""
         needed, name = self.neediest
         worth = n_tested / design.rows_per_unit / serial.widening(self.beta)
-        if design.kind == SERIAL and worth < needed:
+        if (
+            design.kind == SERIAL
+            and (n_tested / design.rows_per_unit if has_passed else worth) < needed
+        ):
             finding, doubt = design.finding and f" ({design.finding})", design.doubt
             remedy = "A better forecast shortens the memory of its errors; see solpath.Forecast."
             raise SeriesTooShort(

@@ -131,6 +131,25 @@ class Tape(Stored):
                 undefined |= ~np.isfinite(values[slot])
         return undefined
 
+    def only(self, roots: Sequence[int]) -> Tape:
+        """The tape of the roots at these places, without what they do not need."""
+        outputs = [self._outputs[k] for k in roots]
+        needed = set(outputs)
+        for slot, _, arguments in reversed(self._steps):
+            needed.update(arguments if slot in needed else ())
+        new = {slot: k for k, slot in enumerate(sorted(needed))}
+        other = object.__new__(Tape)
+        vars(other).update(
+            _initial=[self._initial[slot] for slot in new],
+            _x=[(new[slot], place) for slot, place in self._x if slot in new],
+            _xi=[(new[slot], place) for slot, place in self._xi if slot in new],
+            _steps=[
+                (new[k], step, [new[a] for a in own]) for k, step, own in self._steps if k in new
+            ],
+            _outputs=[new[slot] for slot in outputs],
+        )
+        return other
+
     def followed(self, x: Any, xi: Any, apply: Callable[[Any, list[Any]], Any]) -> list[Any]:
         """The roots, with ``apply`` taking each operation, by its name, on operands of any kind."""
         values = [own.item() if isinstance(own, np.generic) else own for own in self._initial]

@@ -7,18 +7,18 @@ worst first, until it serves all the rest. A margin stretches those about their 
 
 from __future__ import annotations
 
-import contextlib
 from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
 
-from pyomo_solpath._util.types import Block, Variable
-from pyomo_solpath.modeling.components.rows import Rows, add_to
+from pyomo_solpath._util.types import Block
+from pyomo_solpath.modeling.expressions.vector import Vector
 from pyomo_solpath.recourse.nonlinear import NonlinearSecondStage
 from pyomo_solpath.recourse.serving import TOLERANCE
 from pyomo_solpath.recourse.stages import Stage
 from pyomo_solpath.reformulations.framework.copies import Copies, generic_point
+from pyomo_solpath.reformulations.framework.rounding import RoundingCost
 from pyomo_solpath.reformulations.framework.writer import Writer
 
 _PRICED_ENTRIES, _FEWEST_PRICED, _SLOW_PRICED = 100_000, 8, 40
@@ -50,14 +50,13 @@ class ByCopies:
             count = min(count, _SLOW_PRICED)
         self._sample = np.arange(len(z)) if self._is_exact else _stratified(z, count)
         self._violations: np.ndarray | None = None if stage.event.risk else np.zeros(len(z))
-        self._is_hopeless, self._is_possible, self._is_too_far = np.zeros((3, len(z)), dtype=bool)
+        self._is_hopeless, self._is_possible = np.zeros((2, len(z)), dtype=bool)
         self._added: list[int] = []
+        self._rounding = RoundingCost(stage)
         self._level = self._margin = 0.0
-        self._trial: tuple[np.ndarray, np.ndarray] | None = None
+        self._trial: np.ndarray | None = None
 
     def move_to(self, level: float, margin: float) -> None:
-        if margin != self._margin:
-            self._is_too_far[:] = False
         self._level, self._margin = level, margin
 
     @property
@@ -75,7 +74,7 @@ class ByCopies:
         """Those that carry the cost, and those that only have to be served."""
         none = np.empty(0, dtype=int)
         if self._trial is not None:
-            return self._trial
+            return self._trial, none
         if self._violations is None:
             return np.argmin(
                 np.where(self._is_hopeless, np.inf, self._distances), keepdims=True
@@ -85,12 +84,13 @@ class ByCopies:
         sample = self._sample if self._stage.stated.is_priced else np.argsort(self._distances)[:1]
         priced = sample[required[sample]]
         priced = priced if len(priced) else np.flatnonzero(required)[:1]
-        added = added[required[added] & ~self._is_too_far[added]]
+        added = added[required[added]]
         return priced, added if self._margin else np.setdiff1d(added, priced)
 
     def state(self) -> Any:
         priced, added = self._rows()
-        return priced.tobytes(), added.tobytes(), self._margin * bool(len(added))
+        rounding = self._rounding.applies and len(self._rounding.gaps) + 1
+        return priced.tobytes(), added.tobytes(), self._margin * bool(len(added)), rounding
 
     def _stretched(self, rows: np.ndarray) -> np.ndarray:
         """Whole numbers stay whole, a column keeps its sign, and one of two values its range."""
@@ -105,37 +105,43 @@ class ByCopies:
         far = np.where((data == np.rint(data)).all(axis=0), np.rint(far), far)
         return np.where(((data == low) | (data == high)).all(axis=0), data[rows], far)
 
-    def write(self, block: Block, cost: Variable | None) -> None:
+    def write(self, block: Block) -> Vector:
         (priced, added), stage = self._rows(), self._stage
         self._writer.claim(
             (len(priced) + len(added)) * len(stage.program.pattern[0]), stage.event.name
         )
         rows = np.vstack([self._data[priced], self._stretched(added)])
-        costs = Copies(stage, block, self._x).on_rows(rows)
-        if cost is not None:
-            shares = self._shares[priced] / self._shares[priced].sum()
-            mean = (costs[: len(priced)] * shares).sum() if len(priced) else costs[:1] * 0.0
-            add_to(block, "cost", Rows(mean <= cost))
+        costs = Copies(stage, block, self._x, self._rounding.applies).on_rows(rows)
+        shares = np.append(self._shares[priced], np.zeros(len(added)))
+        return (costs * (shares / (shares.sum() or 1.0))).sum() + self._rounding.write(
+            block, priced
+        )
 
     def refine(self, x: np.ndarray) -> bool:
         (priced, added), program, self._x = self._rows(), self._stage.program, x
-        self._is_possible[priced] = True
+        shares = self._shares[priced] / self._shares[priced].sum()
+        if self._violations is not None and self._rounding.refine(x, self._data[priced], shares):
+            return True
+        self._is_possible[priced] |= not self._rounding.applies
         if self._violations is None:
             self._violations = np.nan_to_num(program.found_at(x, self._data).violation, nan=np.inf)
             self._is_possible |= self._violations <= TOLERANCE
             return True
-        rows = np.flatnonzero(self._required & ~self._is_too_far)
+        rows = np.flatnonzero(self._required)
         rows = np.setdiff1d(rows, added if self._margin else [*priced, *added])
         violations = program.found_at(x, self._stretched(rows)).violation
+        self._is_possible[rows] |= (violations <= TOLERANCE) & (not self._margin)
         # A row on which the solver fails would most likely make the master fail too.
         worst = np.lexsort((-self._distances[rows], -np.nan_to_num(violations, nan=2 * TOLERANCE)))
         worst = worst[~(violations[worst] <= TOLERANCE)][: max(3, len(added) // 2)]
         self._added += rows[worst].tolist()
+        self._rounding.applies &= not len(worst)  # A relaxed copy would not make its row servable.
+        self._writer.training.hints.support[self._stage.event.name] = len(added) + 1
         return bool(len(worst))
 
     def relax(self, is_feasible: Callable[[], bool]) -> bool:
         """The rows that no first stage can serve even alone, found by halving."""
-        risk, (priced, added), none = self._stage.event.risk, self._rows(), np.empty(0, dtype=int)
+        risk, (priced, added) = self._stage.event.risk, self._rows()
         if not risk:
             return False
         if self._violations is None:
@@ -145,35 +151,24 @@ class ByCopies:
             self._is_hopeless[:] = False
             return False
 
-        def impossible(rows: np.ndarray, is_stretched: bool) -> Iterator[int]:
-            with self._trying((none, rows) if is_stretched else (rows, none)):
-                if not len(rows) or is_feasible():
-                    self._is_possible[rows] |= not is_stretched
-                    return
-            if len(rows) == 1:
+        def impossible(rows: np.ndarray) -> Iterator[int]:
+            self._trial = rows
+            try:
+                self._is_possible[rows] = not len(rows) or is_feasible()
+            finally:
+                self._trial = None
+            if len(rows) == 1 and not self._is_possible[rows[0]]:
                 yield int(rows[0])
-            for half in np.array_split(rows, 2) if len(rows) > 1 else ():
-                yield from impossible(half, is_stretched)
+            for half in np.array_split(rows, 2) if not self._is_possible[rows[1:]].all() else ():
+                yield from impossible(half)
 
         rows, found = np.union1d(priced, added), False
-        for row in impossible(rows[~self._is_possible[rows]], False):
-            if self._shares @ self._is_hopeless + self._shares[row] > risk * (
-                1 + self._is_sampled + 1e-12
-            ):
+        most = risk * (1 + self._is_sampled + 1e-12)
+        for row in impossible(rows[~self._is_possible[rows]]):
+            if self._shares @ self._is_hopeless + self._shares[row] > most:
                 return False
             self._is_hopeless[row] = found = True
-        if not found and self._margin and self._shares @ self._is_too_far < risk:
-            for row in impossible(added, True):
-                self._is_too_far[row] = found = True
         return found
-
-    @contextlib.contextmanager
-    def _trying(self, rows: tuple[np.ndarray, np.ndarray]) -> Iterator[None]:
-        self._trial = rows
-        try:
-            yield
-        finally:
-            self._trial = None
 
 
 def _stratified(z: np.ndarray, count: int) -> np.ndarray:

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_solpath._util.types import Block, Variable
+from pyomo_solpath._util.types import Block
 from pyomo_solpath.modeling.components.rows import Rows, add_to, new_variables
 from pyomo_solpath.modeling.expressions.vector import Vector
 from pyomo_solpath.recourse import cuts
@@ -21,26 +21,30 @@ from pyomo_solpath.recourse.stages import Stage
 from pyomo_solpath.reformulations.framework.copies import Copies, generic_point
 from pyomo_solpath.reformulations.framework.training import Training
 
-_BUNDLES, _EXACT_BUNDLES = 10, 50
+_BUNDLES, _EXACT_BUNDLES = 25, 50
 _PRICED_ENTRIES, _FEWEST_PRICED, _SEARCHED = 300_000, 100, 500
 """A sample's cost is taken on as many rows as make so many entries. Rays are sought on more."""
-_SHARE_OF_NOISE, _EXACT_GAP = 0.1, 1e-8
+_SHARE_OF_NOISE, _EXACT_GAP = 0.25, 1e-8
 """Of the standard error of a sampled mean cost; and of the cost, where nothing is sampled."""
+_REACHED = 2.1
+"""In standard deviations: a few of some hundred rows lie further out, in any direction."""
 _HOLDS = TOLERANCE / 10
+_IMPOSSIBLE = b"impossible"
 _FAR_OUT = 10
-"""Times the distance from the median to the quantile. Such a row would swamp the mean."""
+"""Times the distance from the median to the quantile. Such a row would swamp a sampled mean."""
 
 
 class ByCuts:
     def __init__(self, stage: Stage, training: Training, offsets: cuts.Offsets) -> None:
         assert isinstance(stage.program, SecondStage)
         self._stage, self._program, self._all = stage, stage.program, offsets
-        self._weights = training.row_weights
+        self._weights, self._hints = training.row_weights, training.hints
         self._is_exact = stage.event.serves_all or not training.design.is_sampled
         count = max(_PRICED_ENTRIES // max(len(self._program.shape.pattern[0]), 1), _FEWEST_PRICED)
         self._counts = (training.n,) * 2 if self._is_exact else (count, max(count, _SEARCHED))
         self._is_hopeless, self._is_wild = np.zeros((2, training.n), dtype=bool)
-        self._x, self._has_point = generic_point(stage), False
+        self._x = generic_point(stage)
+        self._central: cuts.Offsets | None = None
         self._rays: list[np.ndarray] = []
         self._is_certain = np.zeros(0, dtype=bool)
         self._used: set[int] = set()
@@ -59,7 +63,7 @@ class ByCuts:
             self._all.take(rows),
             self._weights[rows] / self._weights[rows].sum(),
         )
-        self._mean = self._priced.mean(self._shares)
+        self._priced_rows, self._mean = rows, self._priced.mean(self._shares)
         count = min(_EXACT_BUNDLES if self._is_exact else _BUNDLES, len(rows))
         # Like rows have like duals, so their sum loses little.
         centred = self._priced.at(self._x) - self._mean.at(self._x)
@@ -74,32 +78,39 @@ class ByCuts:
         return self._version
 
     def relax(self, is_feasible: Any) -> bool:
-        return False
+        """A few wild rows can put the mean out of reach. A central row then shows which."""
+        if self._rays or self._central is not None or not self._stage.event.risk:
+            return False
+        r = self._all.at(self._x) / self._program.sizes_at(self._x).constraints
+        self._central = self._all.take(np.argsort(np.abs(r - np.median(r, axis=0)).sum(axis=1))[:1])
+        self._version += 1
+        return True
 
     def move_to(self, level: float, margin: float) -> None:
         if (level, margin) != (self._level, self._margin):
             self._level, self._margin, self._feasibility = level, margin, {}
             self._version += 1
-            if self._used:
-                self._cut(self._all.at(self._x), sorted(self._used), only_broken=False)
+            if self._rays:
+                r = self._all.at(self._x)
+                self._leave_out(r)
+                self._cut(r, sorted(self._used), only_broken=False)
 
-    def write(self, block: Block, cost: Variable | None) -> None:
-        x, mean = Vector.of([*self._stage.event.variables, 1.0]), self._mean
+    def write(self, block: Block) -> Vector:
+        x, mean = Vector.of([*self._stage.event.variables, 1.0]), self._central or self._mean
         (i, j), m = mean.pattern, mean.constants.shape[1]
         offsets = Vector(m, i, j, mean.entries[0], x.terms) + mean.constants[0]
         numbers = self._program.fixed_numbers(mean.constants)
         at_mean = Copies(self._stage, block, self._x).linear(numbers, offsets)
         if self._feasibility:
             add_to(block, "feasibility", Rows(np.array([*self._feasibility.values()]) @ x <= 0))
-        if cost is None:
-            return
-        add_to(block, "at_mean", Rows(at_mean <= cost))
-        if self._optimality:
-            count = len(self._bundles)
-            each = new_variables(block, "bundle", count)
-            bounded = each[np.tile(np.arange(count), len(self._optimality))]
-            add_to(block, "optimality", Rows(np.vstack(self._optimality) @ x <= bounded))
-            add_to(block, "total", Rows(each.sum() <= cost))
+        if not self._optimality:
+            return at_mean
+        count = len(self._bundles)
+        each = new_variables(block, "bundle", count)
+        bounded = each[np.tile(np.arange(count), len(self._optimality))]
+        add_to(block, "optimality", Rows(np.vstack(self._optimality) @ x <= bounded))
+        add_to(block, "at_mean", Rows(at_mean <= each.sum()))
+        return each.sum()
 
     def refine(self, x: np.ndarray) -> bool:
         """The cheap steps first: known rays, then the cost, and last a search for other rays."""
@@ -108,53 +119,73 @@ class ByCuts:
         has_changed = self._cut(r, range(len(self._rays)))
         if not has_changed and self._stage.stated.is_priced:
             has_changed = self._cut_cost(r, sizes)
-        if not has_changed and not (
-            self._is_exact and self._stage.stated.is_priced and not self._margin
-        ):
-            # Past the sample no row fails, so the rows are stretched to where the quantile lies.
-            quantile, rows = self._quantile(), np.flatnonzero(~self._is_hopeless)
-            stretch = 1 + self._margin if self._is_exact else max(quantile.deviations / 2, 1.0)
-            centre = (
-                np.median(r[rows], axis=0) if self._is_wild.any() else quantile.shares @ r[rows]
-            )
-            far = centre + stretch * (r[self._spread(rows, self._counts[1])] - centre)
-            found = cuts.solved(self._program, sizes, Goal.FEASIBILITY, far, self._rays)
-            has_changed = self._learn(found.rays, r)
+        if not has_changed:
+            has_changed = self._seek_rays(r, sizes)
+        self._hints.support[self._stage.event.name] = len(self._used)
         self._version += has_changed
         return has_changed
+
+    def _seek_rays(self, r: np.ndarray, sizes: Any) -> bool:
+        """Past the sample no row fails, so the rows are stretched to where the quantile lies."""
+        quantile, rows = self._quantile(), np.flatnonzero(~self._is_hopeless)
+        stretch = 1 + self._margin if self._is_exact else max(quantile.deviations / _REACHED, 1.0)
+        searched = self._spread(rows, self._counts[1])
+        if stretch == 1 and self._stage.stated.is_priced:
+            searched = np.setdiff1d(searched, self._priced_rows)
+        if not len(searched):
+            return False
+        centre = np.median(r[rows], axis=0) if self._is_wild.any() else quantile.shares @ r[rows]
+        far = centre + stretch * (r[searched] - centre)
+        return self._learn(
+            cuts.solved(self._program, sizes, Goal.FEASIBILITY, far, self._rays).rays, r
+        )
 
     def _quantile(self) -> cuts.Quantile:
         weights, lost = self._weights[~self._is_hopeless], self._weights @ self._is_hopeless
         # Rows that nothing can serve use up a part of what may be given up.
         left = max(1 - lost / len(self._weights) / (self._stage.event.risk or 1), 0.0)
         level = self._level * left * len(self._weights) / weights.sum()
-        return cuts.Quantile(weights / weights.sum(), level, self._margin, self._is_exact)
+        return cuts.Quantile(
+            weights / weights.sum(),
+            ~self._is_wild[~self._is_hopeless],
+            level,
+            self._margin,
+            self._is_exact,
+        )
 
     def _learn(self, rays: list[np.ndarray], r: np.ndarray) -> bool:
         """Whether these rays change the model."""
         if not rays:
             return False
-        start, table = len(self._rays), np.array(rays)
+        start, self._central = len(self._rays), None
         self._rays += rays
-        is_certain = np.array([not self._all.slopes(ray[:-1]).any() for ray in rays])
+        is_certain = [not self._all.slopes(ray[:-1]).any() for ray in rays]
         self._is_certain = np.append(self._is_certain, is_certain)
-        g, risk = r @ table[:, :-1].T + table[:, -1], self._stage.event.risk
-        middle, high = np.quantile(g, [0.5, 1 - min(risk, 0.25)], axis=0)
-        is_hopeless = self._is_hopeless | (g[:, is_certain] > TOLERANCE).any(axis=1)
-        is_wild = self._is_wild | (
-            g > np.maximum(high + _FAR_OUT * (high - middle), TOLERANCE)
-        ).any(axis=1)
-        lost = self._weights @ is_hopeless / len(r)
-        if lost > risk * (1 + 1e-12) * (1 if self._is_exact else 2) or is_hopeless.all():
-            self._feasibility[b"impossible"] = np.append(0 * self._x, 1.0)
-            return True
-        is_wild = is_wild & (self._weights @ is_wild <= risk * len(r))
-        is_new = bool(((is_hopeless | is_wild) > (self._is_hopeless | self._is_wild)).any())
-        self._is_hopeless, self._is_wild = is_hopeless, is_wild | self._is_wild
-        if is_new:
-            self._feasibility = {}
-            self._begin_costs()
+        is_new = self._leave_out(r)
         return self._cut(r, range(0 if is_new else start, len(self._rays))) or is_new
+
+    def _leave_out(self, r: np.ndarray) -> bool:
+        """Whether the rows have changed that no x can serve, or that are left out of the cost."""
+        table, risk, weights = np.array(self._rays), self._stage.event.risk, self._weights / len(r)
+        g = r @ table[:, :-1].T + table[:, -1]
+        is_hopeless = (g[:, self._is_certain] > TOLERANCE).any(axis=1)
+        if weights @ is_hopeless > risk * (1 + 1e-12) * (2 - self._is_exact) or is_hopeless.all():
+            is_new = _IMPOSSIBLE not in self._feasibility
+            self._feasibility[_IMPOSSIBLE] = np.append(0 * self._x, 1.0)
+            return is_new
+        before, self._is_hopeless = self._is_hopeless | self._is_wild, is_hopeless
+        if self._is_exact:
+            is_wild = (g > self._quantile().of(g[~is_hopeless]) + TOLERANCE).any(axis=1)
+        else:
+            middle, high = np.quantile(g, [0.5, 1 - min(risk, 0.25)], axis=0)
+            is_wild = (g > np.maximum(high + _FAR_OUT * (high - middle), TOLERANCE)).any(axis=1)
+        kept = self._is_wild & (not self._is_exact)
+        self._is_wild = kept | (is_wild & (weights @ (kept | is_wild) <= risk * (1 + 1e-12)))
+        if (before == (is_hopeless | self._is_wild)).all():
+            return False
+        self._feasibility = {}
+        self._begin_costs()
+        return True
 
     def _cut(self, r: np.ndarray, wanted: Any, only_broken: bool = True) -> bool:
         """Whether any of these rays gave a new cut."""
@@ -195,7 +226,8 @@ class ByCuts:
         )
         self.shortfall = values.sum() - max(known, costs[-1])
         noise = 0.0 if self._is_exact else _SHARE_OF_NOISE * costs.std() / np.sqrt(len(costs))
-        self.tolerance = max(noise, _EXACT_GAP * np.abs(costs).mean())
+        # A reserve is there to be safe, and its cost hardly matters.
+        self.tolerance = max(noise * (1 + self._margin) ** 2, _EXACT_GAP * np.abs(costs).mean())
         if self.shortfall <= self.tolerance:
             return has_changed
         self._optimality.append(np.column_stack([slopes, values - slopes @ self._x]))

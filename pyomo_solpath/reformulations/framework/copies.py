@@ -26,8 +26,9 @@ _SHARE_LEFT_OUT = 2.5
 class Copies:
     """Writes copies on a block, scaled for first-stage values near ``x``."""
 
-    def __init__(self, stage: Stage, block: Block, x: np.ndarray) -> None:
+    def __init__(self, stage: Stage, block: Block, x: np.ndarray, is_relaxed: bool = False) -> None:
         self.stage, self.program, self.block, self.x = stage, stage.program, block, x
+        self._is_integer = self.program.is_integer & (not is_relaxed)
         self.written: list[Rows] = []
 
     def on_rows(self, rows: np.ndarray, slack: Vector | None = None) -> Vector:
@@ -35,8 +36,7 @@ class Copies:
         program, x = self.program, self.stage.event.variables
         if isinstance(program, NonlinearSecondStage):
             return self._nonlinear(program, rows, slack)
-        outputs, places = (rebuilt(program.tape, x, row) for row in rows), program.places[1]
-        offsets = Vector.of([own[k] for own in outputs for k in places])
+        offsets = Vector.of([r for row in rows for r in rebuilt(program.offsets_tape, x, row)])
         return self.linear(program.numbers(self.x, rows), offsets, slack)
 
     def linear(self, numbers: Numbers, offsets: Vector, slack: Vector | None = None) -> Vector:
@@ -58,9 +58,9 @@ class Copies:
         y = self._variables(np.where(is_held, program.bounds, [[-np.inf], [np.inf]]), count)
         entries = np.broadcast_to(numbers.entries, (count, len(i))).ravel()
         g = Vector(count * m, (each * m + i).ravel(), (each * n + j).ravel(), entries, y.terms)
-        self._impose(
-            (g + offsets) / np.tile(sizes[program.kept], count), program.shape.is_equality, slack
-        )
+        # Without a violation to measure, whole coefficients stay whole, which branching exploits.
+        g = g + offsets if slack is None else (g + offsets) / np.tile(sizes[program.kept], count)
+        self._impose(g, program.shape.is_equality, slack)
         if slack is not None:
             bounds = program.bound_rows
             own = ~is_held[bounds.variables]
@@ -90,7 +90,7 @@ class Copies:
 
     def _variables(self, bounds: np.ndarray, count: int) -> Vector:
         ends = [tuple(None if np.isinf(end) else end for end in own) for own in bounds.T.tolist()]
-        domains = [pyo.Integers if whole else pyo.Reals for whole in self.program.is_integer]
+        domains = [pyo.Integers if whole else pyo.Reals for whole in self._is_integer]
         return new_variables(
             self.block,
             "recourse",
@@ -149,13 +149,19 @@ class TrainingCopies:
 
     def serve_all(self) -> None:
         if not self.stage.stated.is_priced:  # The copies for the cost do so.
-            self._write(np.arange(self.training.n), None)
+            self._write(self._distinct(np.arange(self.training.n))[0], None)
 
     def mean_cost(self) -> Vector:
         """Over rows that must then all be served, so the hardest are left out."""
-        rows = self._easiest_rows()
-        weights = self.training.row_weights[rows]
+        rows, weights = self._distinct(self._easiest_rows())
         return (self._write(rows, None) * (weights / weights.sum())).sum()
+
+    def _distinct(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """One of each, with the weight of all that are like it."""
+        _, first, kinds = np.unique(
+            self._data[rows], axis=0, return_index=True, return_inverse=True
+        )
+        return rows[first], np.bincount(kinds.ravel(), self.training.row_weights[rows])
 
     def _easiest_rows(self) -> np.ndarray:
         """All but those that the solution at the mean fails by most."""

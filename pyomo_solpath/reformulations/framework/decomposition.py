@@ -1,6 +1,6 @@
 """Solves a model whose second stages are left out at first, and added as its solutions need them.
 
-The *master* is the reformulation with a variable for each stage's cost. Each stage keeps a model of
+The *master* is the reformulation without its stages. Each of those keeps a model of
 itself there, by cuts or by copies, which it refines at the master's solution until it stands.
 """
 
@@ -16,7 +16,8 @@ import numpy as np
 import pyomo.environ as pyo
 
 from pyomo_solpath._util import stopping
-from pyomo_solpath._util.types import Block, Variable
+from pyomo_solpath._util.types import Block
+from pyomo_solpath.modeling.expressions.vector import Vector
 from pyomo_solpath.recourse.cuts import Offsets
 from pyomo_solpath.reformulations.framework.by_copies import ByCopies
 from pyomo_solpath.reformulations.framework.by_cuts import ByCuts
@@ -25,6 +26,9 @@ from pyomo_solpath.solvers.outcome import Outcome, Status
 
 _MOST_ROUNDS = 1000
 """Either kind of model is finite, and tens of rounds are usual."""
+_DEAR_SEARCH = 5000
+"""Integers times entries of W. From here on, the integers of the first s are kept for as long as
+they are feasible. That s is the likeliest to be certified."""
 
 
 class StageModel(Protocol):
@@ -35,7 +39,8 @@ class StageModel(Protocol):
     def move_to(self, level: float, margin: float) -> None:
         """To give up this share of the rows, and else to hold a margin in standard deviations."""
 
-    def write(self, block: Block, cost: Variable | None) -> None: ...
+    def write(self, block: Block) -> Vector:
+        """Gives the mean cost."""
 
     def refine(self, x: np.ndarray) -> bool:
         """Whether the model has changed, since it misjudged this first stage."""
@@ -62,17 +67,26 @@ class Decomposition:
         self._is_integer = training.checks.requirements.is_integer
         self._has_other_events = len(self._models) < len(training.events)
         self._latest: np.ndarray | None = None
+        self._written: list[Any] = []
         self._solved: dict[Any, Outcome] = {}
+        entries = sum(len(stage.program.pattern[0]) for stage in training.stages)
+        is_dear = entries * self._is_integer.sum() > _DEAR_SEARCH
+        self._branches_once = is_dear and training.design.is_sampled
         self._write()
         self.name, self.problem_class = self._master.name, self._master.problem_class
 
     def _write(self) -> None:
-        declared, priced = self._block.declared, self._training.stages.priced
+        states = [model.state() for model in self._models]
+        if states == self._written:
+            return
+        self._written, declared, priced = states, self._block.declared, self._training.stages.priced
         costs = {id(stage): self._block.stage_cost[k] for k, stage in enumerate(priced)}
         declared.del_component("stages")
         declared.stages = pyo.Block(concrete=True)
         for stage, model in zip(self._training.stages, self._models):
-            model.write(declared.stages, costs.get(id(stage)))
+            cost = model.write(declared.stages)
+            if id(stage) in costs:
+                costs[id(stage)].set_value(cost.expression())
         self._master = self._writer.open_as_written()
 
     def solve(self, s: tuple[float, ...]) -> Outcome:
@@ -81,10 +95,13 @@ class Decomposition:
             return self._converged(s, None)
         # Cuts come cheap with the integers held, so the master branches only to look for others.
         best, tried, x = Outcome(Status.INFEASIBLE), set(), self._latest
+        keeps_integers = x is not None and self._branches_once
         while True:
             if x is not None:
                 tried.add(x[self._is_integer].tobytes())
                 best = min(best, self._converged(s, x), key=self._cost)
+            if keeps_integers and best.values is not None:
+                return replace(best, status=Status.FEASIBLE)
             bound = self._master_at(s, None)
             x, gap = bound.values, self._cost(best) - self._cost(bound)
             if x is None or bound.status is Status.TIME_LIMIT:

@@ -21,7 +21,7 @@ from pyomo_solpath.reformulations.framework.training import Training
 def write(block: Block, training: Training, budget: SizeBudget, defers_stages: bool) -> list[Any]:
     """Returns the user's components that ``block`` now stands in for.
 
-    With ``defers_stages``, a variable stands for the cost of each second stage.
+    With ``defers_stages``, an Expression stands for the cost of each second stage.
     """
     problem, replaced = training.problem, list(training.problem.with_maximum)
     block.common = common = pyo.Block()
@@ -58,7 +58,7 @@ def write(block: Block, training: Training, budget: SizeBudget, defers_stages: b
         sign = problem.sign
         priced = training.stages.priced
         if defers_stages:
-            block.stage_cost = pyo.Var(range(len(priced)))
+            block.stage_cost = pyo.Expression(range(len(priced)), initialize=0.0)
             stages = [Vector.of(cost) for cost in block.stage_cost.values()]
         else:
             each = (TrainingEvent(own.event, training, block.declared, budget) for own in priced)

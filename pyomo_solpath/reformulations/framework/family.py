@@ -73,7 +73,9 @@ class Family:
     wants_unit_scale: ClassVar[bool] = False
     separates_inequalities: ClassVar[bool] = False
     reads_weights: ClassVar[bool] = False
+    # These two are for the package's own, unregistered families.
     defers_stages: ClassVar[bool] = False
+    serves_all: ClassVar[bool] = False
 
     def prepare_for(self, training: Training) -> None:
         """Set ``s_range``, and whatever else depends on all events, before any is written."""

@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 import functools
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 import pyomo.environ as pyo
@@ -51,6 +51,8 @@ class Hints:
     """A solution that shows the sizes of the variables."""
     at_mean: Outcome | None = None
     """The model at the mean of the rows, which tells a second stage which rows are hard."""
+    support: dict[str, int] = field(default_factory=dict)
+    """For a decomposed second stage, at most how many rays or rows hold its solution."""
 
 
 class Training:

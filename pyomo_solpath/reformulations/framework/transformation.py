@@ -18,12 +18,11 @@ from pyomo_solpath.errors import ModelError, OptionError, TooFewSamplesError, wa
 from pyomo_solpath.modeling.all_rows import samples_of
 from pyomo_solpath.modeling.components.declared import JointChanceConstraint
 from pyomo_solpath.modeling.components.own_variables import own_variables_restored_on_error
-from pyomo_solpath.modeling.components.rows import Rows, add_to, square_cones
+from pyomo_solpath.modeling.components.rows import add_to, square_cones
 from pyomo_solpath.modeling.events import Event
 from pyomo_solpath.modeling.model import require_concrete
 from pyomo_solpath.modeling.problem import Problem, read_model
 from pyomo_solpath.reformulations.framework.decomposition import Decomposition
-from pyomo_solpath.reformulations.framework.event import TrainingEvent
 from pyomo_solpath.reformulations.framework.family import (
     FAMILIES,
     Family,
@@ -209,10 +208,7 @@ def applied(family: Family, training: Training, settings: Settings) -> Iterator[
 
 class _EveryRow(ScaledFamily):
     name = "mean"
-
-    def write(self, block: Block, event: TrainingEvent, s: Param) -> None:
-        for g in event.sampled():
-            add_to(block, "nominal", Rows(g <= 0))
+    serves_all = True
 
     def worst_case(
         self, training: Training, event: Event, columns: np.ndarray, a: np.ndarray, s: float

@@ -132,7 +132,7 @@ class Writer:
             source, self.training, own, self._budget, unit, self._margin, sizes, places
         )
         with _explained(family, source):
-            if source.serves_all:
+            if source.serves_all or family.serves_all:
                 event.serve_all()
                 return
             self.events.append(event)

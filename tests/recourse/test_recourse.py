@@ -198,7 +198,7 @@ def test_an_uncertain_bound_and_coefficient():
 
 
 def nonlinear(m):
-    m.curved = pyo.Constraint(expr=m.ship[0, 0] * m.capacity[0] <= 1e5)
+    m.curved = pyo.Constraint(expr=solpath.maximum(m.ship[0, 0], 1) >= 2)
 
 
 def declared(m):
@@ -218,7 +218,7 @@ def uncertain_equality(m):
 @pytest.mark.parametrize(
     "policy, change, keywords, message",
     [
-        ("optimal", nonlinear, {}, "linear second stage.*'curved'.*policy='affine'"),
+        ("optimal", nonlinear, {}, "smooth second stage.*'curved'.*policy='affine'"),
         ("optimal", declared, {}, "'often' uses.*ordinary Constraint"),
         ("affine", shared, {}, "'both' has variables of both"),
         ("affine", uncertain_equality, {}, "'equal' is not affine.*policy='optimal'"),
@@ -249,7 +249,7 @@ def test_a_grid_with_two_added_lines_uses_its_risk_and_beats_shares_of_the_total
 def test_a_large_second_stage_is_copied_for_few_rows(monkeypatch):
     monkeypatch.setattr(holdout_size, "_MOST_COPIED", 14 * 80)
     m = plants(demands(3000), "optimal")
-    assert 50 <= len(solpath.solve(m).path.training_rows) <= 100 and 0.06 < risk_of(m) < 0.1
+    assert 50 <= len(solpath.solve(m, "cvar").path.training_rows) <= 100 and 0.06 < risk_of(m) < 0.1
 
 
 def test_a_failed_solve_leaves_the_model_as_it_was():
