@@ -15,8 +15,9 @@ from pyomo_solpath.modeling.components.declared import DeclaredData
 from pyomo_solpath.modeling.components.uncertain import UncertainParamData
 from pyomo_solpath.modeling.expressions.relations import sides
 from pyomo_solpath.modeling.expressions.rewriting import abs_as_maximum, is_abs
-from pyomo_solpath.modeling.expressions.walk import is_plain, leaves, nodes, uncertain_in
+from pyomo_solpath.modeling.expressions.walk import is_plain, leaves, nodes
 from pyomo_solpath.modeling.pyomo_bases import stated_bounds
+from pyomo_solpath.modeling.uncovered import Uncovered
 
 
 class Ordinary:
@@ -40,6 +41,7 @@ class Ordinary:
         uncertain entry of a Param. ``covered`` lists the constraints of each Recourse, by its id.
         """
         self._later, self._stand_ins = later, stand_ins
+        self._uncovered = Uncovered(stand_ins)
         self.covered: dict[int, list[Any]] = {id(owner): [] for owner in later.values()}
         self.constraints: list[Constraint] = []
         self.with_maximum: list[Constraint] = []
@@ -72,6 +74,8 @@ class Ordinary:
         self.moving_bounds: set[int] = set()
         for variable in model.component_data_objects(pyo.Var):
             self._read_bounds(variable)
+        if self._uncovered.cause:
+            raise ModelError(self._uncovered.message())
 
     @property
     def variables(self) -> list[Any]:
@@ -105,29 +109,17 @@ class Ordinary:
             self.covered[key].append(constraint)
             return
         for node in parts:
-            if id(node) in self._stand_ins:
-                raise ModelError(
-                    f"Constraint '{constraint.name}' uses '{node.name}', which UncertainParam "
-                    f"'{self._stand_ins[id(node)].name}' replaces, but nothing says how often it "
-                    f"must hold. Declare ChanceConstraint(of={constraint.parent_component().name}, "
-                    "probability=...), or name one of its variables in a Recourse."
+            if id(node) in self._stand_ins or isinstance(node, UncertainParamData):
+                self._uncovered.add_constraint(
+                    constraint, node, self._stand_ins.get(id(node), node)
                 )
+                return
             if node.is_variable_type():
                 self._variables[id(node)] = node
             elif node.__class__ is MaxExpression:
                 has_maximum = True
             elif is_abs(node):
                 has_abs = True
-            elif isinstance(node, UncertainParamData):
-                remedy = (
-                    "An uncertain equality cannot be certified: relax it to a ChanceConstraint."
-                    if constraint.equality
-                    else "Declare it as a ChanceConstraint or an ExpectationConstraint."
-                )
-                raise ModelError(
-                    f"Constraint '{constraint.name}' uses UncertainParam '{node.name}', but an "
-                    f"ordinary Constraint does not say how often it must hold. {remedy}"
-                )
         if has_abs and not constraint.equality:
             each = (smaller - larger for smaller, larger in sides(constraint.expr))
             has_maximum |= any(abs_as_maximum(g) is not g for g in each)
@@ -137,11 +129,20 @@ class Ordinary:
         bounds = [bound for bound in stated_bounds(variable) if not is_plain(bound)]
         if not bounds or id(variable) in self._later:
             return
-        replaced = (self._stand_ins.get(id(leaf)) for leaf in leaves(*bounds))
-        for entry in [*uncertain_in(bounds), *(entry for entry in replaced if entry is not None)]:
-            raise ModelError(
-                f"A bound of Var '{variable.name}' uses UncertainParam '{entry.name}'. Remove the "
-                "bound and declare it as a ChanceConstraint, or name the variable in a Recourse."
-            )
+        for side, bound in zip(("lower", "upper"), stated_bounds(variable)):
+            read = (self._stand_ins.get(id(leaf), leaf) for leaf in leaves(bound))
+            entry = next((leaf for leaf in read if isinstance(leaf, UncertainParamData)), None)
+            if entry is not None and not self._is_beyond_bounds(variable, side):
+                self._uncovered.add_bound(variable, side, entry)
         if self._are_ours(nodes(*bounds)):
             self.moving_bounds.add(id(variable))
+
+    def _is_beyond_bounds(self, variable: Variable, side: str) -> bool:
+        """Whether it is itself data, or is fixed at its other end, as a slack that is switched off.
+
+        This bound could then fail only by crossing that one.
+        """
+        k = int(side == "lower")
+        other = stated_bounds(variable)[k], variable.domain.bounds()[k]
+        is_at_end = any(is_plain(end) and end == variable.value for end in other if end is not None)
+        return variable.fixed and (is_at_end or id(variable) in self._stand_ins)
