@@ -45,6 +45,7 @@ from pyomo_solpath.solvers.outcome import Status
 
 if TYPE_CHECKING:
     from pyomo_solpath import baselines
+    from pyomo_solpath.builder.from_builder import from_builder
     from pyomo_solpath.certify.check import check
     from pyomo_solpath.certify.solve import solve
     from pyomo_solpath.certify.validate import validate
@@ -76,6 +77,7 @@ _ON_FIRST_USE = {
     "StudyResult": "studies.results",
     "Validator": "validators.base",
     "check": "certify.check",
+    "from_builder": "builder.from_builder",
     "load": "results.certificate",
     "register_validator": "validators.base",
     "required_samples": "validators.sample_size",
@@ -127,6 +129,7 @@ __all__ = [
     "Vector",
     "baselines",
     "check",
+    "from_builder",
     "load",
     "maximum",
     "minimum",

@@ -22,6 +22,7 @@ _HOMES = (
     "studies.procedures",
     "studies.results",
     "validators.matrix",
+    "builder.source",
 )
 """Importing these, in turn, defines every class that is stored."""
 

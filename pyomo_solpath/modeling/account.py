@@ -14,7 +14,11 @@ from pyomo_solpath._util.stored import Stored
 from pyomo_solpath._util.types import Component, Constraint, Entry, ObjectiveData
 from pyomo_solpath.errors import ModelError
 from pyomo_solpath.modeling.components.recourse import Recourse
-from pyomo_solpath.modeling.components.uncertain import UncertainParam, UncertainParamData
+from pyomo_solpath.modeling.components.uncertain import (
+    OR_FROM_BUILDER,
+    UncertainParam,
+    UncertainParamData,
+)
 from pyomo_solpath.modeling.expressions.walk import Expr, leaves
 from pyomo_solpath.modeling.pyomo_bases import stated_bounds
 
@@ -133,7 +137,7 @@ def _unreached(param: UncertainParam, used: Container[int]) -> list[str]:
             f"UncertainParam '{param.name}' replaces '{param.original_name}', which is in no "
             f"active constraint, bound or objective, so its data would be ignored. Mind that "
             f"{_COPIES}. Write '{param.original_name}' itself into the expressions, or replace "
-            "the Param that they do hold."
+            f"the Param that they do hold. {OR_FROM_BUILDER}"
         )
     if not idle:
         return []

@@ -50,6 +50,11 @@ def stated_bounds(variable: Variable) -> tuple[Any, Any]:
     return variable._lb, variable._ub
 
 
+def state_bounds(variable: Variable, lower: Any, upper: Any) -> None:
+    """``setlb`` would convert them to the variable's units, and uncertain entries have none."""
+    variable._lb, variable._ub = lower, upper
+
+
 @contextlib.contextmanager
 def removed_on_error(component: Component) -> Iterator[None]:
     """Pyomo would leave a component that failed to construct on the model, half built.

@@ -5,7 +5,7 @@ from __future__ import annotations
 import itertools
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -17,6 +17,15 @@ class Unreadable(Exception):
     """Carries the cause and the remedy. The caller knows which component they concern."""
 
 
+class RowSource(Protocol):
+    """Stands behind several UncertainParams: one for each keyword, and one derived from those."""
+
+    keywords: list[str]
+
+    def derived(self, columns: Mapping[str, np.ndarray], is_tested: bool = True) -> np.ndarray:
+        """For new rows by keyword. It raises if the model cannot follow them."""
+
+
 @dataclass(frozen=True)
 class Layout(Stored):
     """What the samples must be matched to."""
@@ -26,6 +35,9 @@ class Layout(Stored):
     shape: tuple[int, ...] | None
     """The sizes of the index sets, or None if they have no order."""
     set_names: tuple[str, ...] = ()
+    source: RowSource | None = None
+    keyword: str = ""
+    """With a source, the name under which new rows are given; empty if they are derived."""
 
     @property
     def is_scalar(self) -> bool:

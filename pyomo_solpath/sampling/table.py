@@ -16,6 +16,10 @@ from pyomo_solpath.sampling.labels import mask_by_rows
 from pyomo_solpath.sampling.samples import Samples, read_samples
 
 
+class MisalignedRows(DataError):
+    """The samples of two UncertainParams are not of the same observations."""
+
+
 class SampleTable(Stored):
     """Numbers the uncertain entries in the order of their declaration."""
 
@@ -34,7 +38,7 @@ class SampleTable(Stored):
         labelled: tuple[str, Any] | None = None
         for name, samples in zip(self.names, self.samples):
             if len(samples.values) != self.n_rows:
-                raise DataError(
+                raise MisalignedRows(
                     f"UncertainParam '{name}' has {len(samples.values)} rows but "
                     f"'{self.names[0]}' has {self.n_rows}. Row i of every UncertainParam is one "
                     "joint observation, so give them the same rows."
@@ -45,7 +49,7 @@ class SampleTable(Stored):
             if not samples.row_labels.equals(labelled[1]):
                 pairs = enumerate(zip(samples.row_labels, labelled[1]))
                 row = next((i for i, (own, other) in pairs if own != other), 0)
-                raise DataError(
+                raise MisalignedRows(
                     f"The row indices of UncertainParams '{labelled[0]}' and '{name}' disagree: "
                     f"row {row} is {labelled[1][row]} in one and {samples.row_labels[row]} in "
                     "the other. Align them, or pass arrays to pair the rows by position."
@@ -58,7 +62,7 @@ class SampleTable(Stored):
         for name, dates in dated[1:]:
             # Yesterday's price may go with today's load, as long as both run the same way.
             if (np.sign(np.diff(dates).astype(int)) * np.diff(dated[0][1]).astype(int) < 0).any():
-                raise DataError(
+                raise MisalignedRows(
                     f"The dates of UncertainParams '{dated[0][0]}' and '{name}' are in different "
                     "orders. Row i of each is one joint observation, so sort them alike."
                 )
@@ -116,19 +120,53 @@ class SampleTable(Stored):
 def read_new_rows(
     data: Data, layouts: Mapping[str, Layout], needed: Sequence[str], in_part: bool = False
 ) -> dict[str, Samples]:
-    """From a dict by the names of UncertainParams. ``in_part`` is as for ``read_samples``."""
+    """From a dict by the names of UncertainParams, or by the keywords of their builder.
+
+    ``in_part`` is as for ``read_samples``.
+    """
+    labels = {
+        name: layout.keyword or name
+        for name, layout in layouts.items()
+        if layout.keyword or layout.source is None
+    }
     if not isinstance(data, Mapping):
         raise DataError(
             f"data must be a dict from the name of each UncertainParam to its samples, such as "
-            f"{{{next(iter(layouts), 'demand')!r}: samples}}, not a {type(data).__name__}."
+            f"{{{next(iter(labels.values()), 'demand')!r}: samples}}, not a {type(data).__name__}."
         )
-    for name in data:
-        if name not in layouts:
-            raise DataError(str(checks.unknown("UncertainParam in data:", name, layouts)))
+    for label in data:
+        if label not in labels and label not in labels.values():
+            raise DataError(str(checks.unknown("UncertainParam in data:", label, labels.values())))
+    labels |= {name: name for name in labels if name in data}
     for name in needed:
-        if name not in data:
+        if name in labels and labels[name] not in data:
             raise DataError(
-                f"data has no samples for UncertainParam '{name}'. A row is one joint observation, "
-                "so give new samples for all of them."
+                f"data has no samples for UncertainParam '{labels[name]}'. A row is one joint "
+                "observation, so give new samples for all of them."
             )
-    return {name: read_samples(own, name, layouts[name], in_part) for name, own in data.items()}
+    given = {
+        name: read_samples(data[label], label, layouts[name], in_part)
+        for name, label in labels.items()
+        if label in data
+    }
+    return given | derived_rows(given, layouts, is_tested=not in_part)
+
+
+def derived_rows(
+    given: Mapping[str, Samples], layouts: Mapping[str, Layout], is_tested: bool = True
+) -> dict[str, Samples]:
+    """What each source derives from the given samples. Those that are not given are unknown."""
+    sources = {id(own.source): own.source for own in layouts.values() if own.source is not None}
+    found: dict[str, Samples] = {}
+    for source in sources.values() if given else ():
+        n = SampleTable(list(given), list(given.values())).n_rows
+        family = {name: layout for name, layout in layouts.items() if layout.source is source}
+        columns = {
+            own.keyword: given[name].values
+            if name in given
+            else np.full((n, len(own.keys)), np.nan)
+            for name, own in family.items()
+        }
+        values = source.derived(columns, is_tested)
+        found |= {k: Samples(values, keys=own.keys) for k, own in family.items() if not own.keyword}
+    return found

@@ -23,6 +23,7 @@ from pyomo.core.expr.visitor import identify_mutable_parameters, identify_variab
 
 from pyomo_solpath._util.types import Block, Entry, Variable
 from pyomo_solpath.certify.replay.evaluation import ROUND_OFF, Bounded, Evaluation, Numbers
+from pyomo_solpath.certify.replay.rebuilt import builder_faults
 from pyomo_solpath.modeling.components.declared import (
     CVaRConstraint,
     DeclaredData,
@@ -58,12 +59,13 @@ def disagreement(training: Training, counted: Counted, block: Block = None) -> s
     """Why nothing can be certified, or an empty text. ``block`` is a reformulation that stays."""
     # The collector would walk the user's whole model again and again, and free nothing.
     with np.errstate(all="ignore"), PauseGC():
-        for fault in _Replay(training, counted, block).faults():
+        replay = _Replay(training, counted, block)
+        for fault in replay.faults():
             return (
                 f"Evaluated by Pyomo, {fault}. solpath has misread that part of the model, so "
                 "write it in a plainer form, and please report the fault."
             )
-    return ""
+        return next(builder_faults(replay.model, replay.leaves, counted.table, counted.rows), "")
 
 
 class _Replay:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import inspect
 import itertools
 from collections.abc import Iterable, Sequence
@@ -20,6 +21,11 @@ from pyomo_solpath.modeling.pyomo_bases import ComponentBase, EntryBase, has_ord
 from pyomo_solpath.sampling.containers import Layout
 from pyomo_solpath.sampling.samplers import Sampler, is_distribution
 from pyomo_solpath.sampling.samples import Samples, read_samples
+from pyomo_solpath.sampling.table import MisalignedRows, derived_rows
+
+OR_FROM_BUILDER = (
+    "Or leave the model as it is, and pass the function that builds it to solpath.from_builder."
+)
 
 
 class NoValueError(ModelError, ValueError):
@@ -80,6 +86,11 @@ class UncertainParam(ComponentBase, IndexedComponent_NDArrayMixin):
 
     sampler: Sampler | None = None
     _originals: tuple[Any, ...] = ()
+    # The rest is set by from_builder alone.
+    built_layout: Layout | None = None
+    as_built: dict[str, tuple[Any, ...]] | None = None
+    """On the first of a builder's: the parts of each entry of the model, as it was returned."""
+    _stands_for: Sequence[tuple[Any, UncertainParamData]] = ()
 
     def __new__(cls, *sets: Any, **keywords: Any) -> Any:
         sets = sets or _originals_of(keywords.get("replaces"))[0]
@@ -92,7 +103,7 @@ class UncertainParam(ComponentBase, IndexedComponent_NDArrayMixin):
     def __init__(
         self, *sets: Any, data: Data = None, rule: Any = None, sampler: Any = None, **keywords: Any
     ) -> None:
-        replaces = keywords.pop("replaces", None)
+        replaces, self._stands_for = keywords.pop("replaces", None), []
         if replaces is not None:
             if sets:
                 raise ModelError(
@@ -140,7 +151,7 @@ class UncertainParam(ComponentBase, IndexedComponent_NDArrayMixin):
                 raise ModelError(
                     f"UncertainParam '{self.name}' cannot replace the immutable Param "
                     f"'{original.name}', whose numbers are already part of the constraints. "
-                    "Declare that with mutable=True."
+                    f"Declare that with mutable=True. {OR_FROM_BUILDER}"
                 )
             if component.ctype not in (pyo.Param, pyo.Var) or original.model() is not self.model():
                 raise ModelError(
@@ -161,12 +172,24 @@ class UncertainParam(ComponentBase, IndexedComponent_NDArrayMixin):
 
         An entry that Pyomo has not made yet is in no expression, and asking for it would make it.
         """
+        if self._stands_for:
+            return list(self._stands_for)
         if self._originals and self._originals[0].is_indexed():
             original = self._originals[0]
             is_lazy = original.ctype is pyo.Param and not original.is_reference()
             made = dict(original.sparse_items() if is_lazy else original.items())
             return [(made[key], entry) for key, entry in self.items() if key in made]
         return list(zip(self._originals, sorted(self.values(), key=lambda entry: entry.position)))
+
+    def stand_for(self, original: Entry, entry: UncertainParamData) -> None:
+        """Unlike with ``replaces``, an entry may stand for several, and they need reach nothing."""
+        self._stands_for.append((original, entry))  # type: ignore[attr-defined]
+
+    def from_same_source(self) -> list[UncertainParam]:
+        """All that one call of from_builder added, itself included."""
+        params = self.parent_block().component_objects(UncertainParam, descend_into=False)
+        source = self.layout().source
+        return [own for own in params if own.built_layout and own.built_layout.source is source]
 
     def _call_rule(self, key: Any) -> Any:
         index = () if key is None else key if isinstance(key, tuple) else (key,)
@@ -185,13 +208,28 @@ class UncertainParam(ComponentBase, IndexedComponent_NDArrayMixin):
         if not self.is_constructed():
             self._source, self.sampler = data, None
             return
-        self.samples, self.sampler = read_samples(data, self.name, self.layout()), None
+        if self.built_layout is None:
+            self.samples, self.sampler = read_samples(data, self.name, self.layout()), None
+            return
+        if not self.built_layout.keyword:
+            raise DataError(f"'{self.name}' is derived from the histories. Give those new data.")
+        family = {param.name: param for param in self.from_same_source()}
+        layouts = {name: param.layout() for name, param in family.items()}
+        new = {self.name: read_samples(data, self.name, self.built_layout)}
+        given = {n: p.samples for n, p in family.items() if layouts[n].keyword} | new
+        # The histories are replaced one by one, and cannot be solved with until they fit again.
+        with contextlib.suppress(MisalignedRows):
+            new |= derived_rows(given, layouts)
+        for name, samples in new.items():
+            family[name].samples = samples
 
     def draw(self, n: int, seed: tuple[int, ...]) -> Samples:
         assert self.sampler is not None
         return self.sampler.draw(n, seed, self.name, self.layout())
 
     def layout(self) -> Layout:
+        if self.built_layout is not None:
+            return self.built_layout
         index = self.index_set()
         keys = [entry.index() for entry in sorted(self.values(), key=lambda e: e.position)]
         if not keys:
@@ -236,12 +274,16 @@ class UncertainParam(ComponentBase, IndexedComponent_NDArrayMixin):
 def _originals_of(replaces: Any) -> tuple[tuple[Any, ...], tuple[Any, ...]]:
     """The index sets, and what is replaced: one component or entry, or the entries of a slice."""
     if isinstance(replaces, IndexedComponent_slice):
-        entries = dict(pyo.Reference(replaces).items())
-        return (list(entries),), tuple(entries.values())
+        numbers = [entry for entry in replaces if not hasattr(entry, "parent_component")]
+        if not numbers:
+            entries = dict(pyo.Reference(replaces).items())
+            return (list(entries),), tuple(entries.values())
+        replaces = numbers[0]
     if replaces is not None and not hasattr(replaces, "parent_component"):
         raise ModelError(
             f"replaces takes a mutable Param or a fixed Var, not {replaces!r}. An entry of an "
-            "immutable Param is a plain number: declare that Param with mutable=True."
+            "immutable Param is a plain number: declare that Param with mutable=True. "
+            + OR_FROM_BUILDER
         )
     if replaces is None or not replaces.is_indexed():
         return (), (replaces,)
