@@ -43,6 +43,7 @@ SECTIONS = {
         ("maximum",),
         ("minimum",),
         ("Forecast", None, "given"),
+        ("from_builder",),
     ],
     "Solving and validating": [
         (name,)
