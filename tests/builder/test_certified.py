@@ -70,7 +70,9 @@ def is_short(m, speed, load):
 def test_data_that_passes_through_a_power_curve():
     m = solpath.from_builder(wind_farm, **weather(1000, 0))
     m.safe = solpath.ChanceConstraint(of=m.supply, probability=0.9)
-    assert solpath.solve(m).certified and m.turbines[0].value > 0
+    result = solpath.solve(m)
+    assert result.certified and m.turbines[0].value > 0
+    assert "uncertain_numbers (from speed and load) in safe\n" in str(result)
     assert 0.05 < is_short(m, **weather(200_000, 1)).mean() < 0.1
     new = weather(300, 2)
     assert solpath.check(m, new).constraints["safe"].estimate == is_short(m, **new).mean()
