@@ -36,7 +36,8 @@ def degrees_of_freedom(problem: Problem) -> int:
     entries = {column for event in problem.events for column in event.columns.tolist()}
     # In a joint event, such as that of a policy, each inequality turns on its own.
     widest = max((event.n_coefficients for event in problem.events), default=0)
-    return min(len(free), max(len(entries), widest))
+    # A policy's equalities determine as many of its coefficients as they have identities.
+    return min(max(len(free) - len(problem.identities), 1), max(len(entries), widest))
 
 
 def best_size(

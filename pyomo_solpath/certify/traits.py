@@ -19,6 +19,8 @@ _MOST_DISCARDED, _MOST_VARIABLES = 1000, 200
 """``discard`` solves the model a few times for each row that it removes."""
 _MOST_BINARIES = 100
 """One for each row and chance constraint. More make ``saa`` slow."""
+_IDENTITIES = 1000
+"""With more, a policy on a network takes a second or so for each solve."""
 _SEVERAL, _FAR_FROM_NORMAL = 4, 15.0
 """Fewer inequalities gain too little from their own radii, and so does data nearer to normal."""
 _TAIL_PER_RISK, _NEAREST = 2.5, 5
@@ -73,9 +75,11 @@ class Traits:
 
     @property
     def may_fit(self) -> bool:
-        """Fitting a radius to each inequality takes a few solves, too many with many integers."""
-        has_integers = any(not (v.fixed or v.is_continuous()) for v in self.training.required)
-        return self.has_chance and not self.has_stage and not (self.is_large and has_integers)
+        """Fitting a radius to each inequality takes a few solves, too many where those are dear."""
+        training = self.training
+        has_integers = any(not (v.fixed or v.is_continuous()) for v in training.required)
+        is_dear = self.is_large and (has_integers or len(training.problem.identities) > _IDENTITIES)
+        return self.has_chance and not self.has_stage and not is_dear
 
     @property
     def may_discard(self) -> bool:

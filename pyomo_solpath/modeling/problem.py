@@ -315,10 +315,15 @@ def read_model(model: Block) -> Problem:
     entries = model.component_data_objects(pyo.Constraint, active=True)
     declared = [entry for entry in entries if isinstance(entry, DeclaredData)]
     if not declared:
-        raise ModelError(
+        message = (
             f"Model '{model.name}' has no declared constraint that is active. Add a "
             "ChanceConstraint, JointChanceConstraint, ExpectationConstraint or Recourse."
         )
+        try:
+            Ordinary(model, single_objective(model), None, (), (), {}, stand_ins(model))
+        except ModelError as uncovered:
+            message += f" {uncovered}"
+        raise ModelError(message)
     # A Reference shows the same entry a second time.
     distinct = list({id(entry): entry for entry in declared}.values())
     return Problem(model, distinct, single_objective(model))

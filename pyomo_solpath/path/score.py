@@ -68,7 +68,11 @@ class PassingScore:
                 trust = reach / (3 if self.fits_tail and len(evaluator.inequalities) > 1 else 1)
                 sizes = np.abs(solution[evaluator.positions])
                 degrees_of_freedom = min(
-                    int((sizes > 1e-6 * sizes.max()).sum()),
+                    max(
+                        int((sizes > 1e-6 * sizes.max()).sum())
+                        - len(self.training.problem.identities),
+                        1,
+                    ),
                     self.training.events[k].n_coefficients,
                     self.training.hints.support.get(evaluator.name, math.inf),
                 )

@@ -67,9 +67,16 @@ class WorkingSet:
             _, near, tight = self._marks(x, s)
             # Nothing at the mean holds back the slopes of a policy, which then break most.
             self._hints.typical = x if near.mean() <= _MOST_WRITTEN else None
-            self._write([near, tight if tight.any() else near])
+            self._write(self._choices(near, tight))
         elif stopping.remaining():
             self._write([])
+
+    def _choices(self, near: np.ndarray, tight: np.ndarray) -> list[np.ndarray]:
+        """A policy's wild slopes break most inequalities. Its variables' own bounds tame those."""
+        functions = self.stack.functions
+        terms = self.stack.totals(np.bincount(functions.owners, minlength=len(functions)))
+        simplest = self.writer.waiting & (terms <= terms.min() + 1)
+        return [near, *(own for own in (tight | simplest, tight) if own.any())]
 
     def _write(self, choices: list[np.ndarray]) -> None:
         """The first choice of inequalities that is not too many; failing that, all."""
@@ -98,7 +105,7 @@ class WorkingSet:
             broken, near, tight = self._marks(outcome.values, s)
             if not broken.any():
                 return False
-            self._write([near, tight if tight.any() else near])
+            self._write(self._choices(near, tight))
         elif outcome.status is Status.UNBOUNDED:
             self._write([])
         else:
