@@ -51,7 +51,7 @@ _LARGE, _MANY_INTEGERS = 300, 25
 From here on, a hundred solves take over a second."""
 _MANY_COEFFICIENTS = 30_000
 """In a reformulation, where they make even a small model slow."""
-_SLOW_POINTS = 12
+_SLOW_POINTS = 24
 """Where testing a candidate takes a solve for each row."""
 _USUAL_GAP = 1e-4
 """HiGHS's default. Neighbouring solves lie much further apart than that."""

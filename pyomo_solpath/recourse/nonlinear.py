@@ -32,6 +32,7 @@ _SIZED_ROWS, _SHARE_OF_TERMS = 32, 0.03
 _PRICE_OF_EQUALITIES = 1e3
 """In the least violation. They are elastic too, so that one row cannot sink a model of many."""
 _SOLVER_OPTIONS = {"bound_relax_factor": 0.0, "tol": 1e-9, "max_iter": 300}
+_DUST = 1e-13
 _SOLVED = (Status.OPTIMAL, Status.LOCALLY_OPTIMAL)
 
 
@@ -89,19 +90,30 @@ class NonlinearSecondStage(ServedRows):
         self, x: np.ndarray, y: np.ndarray, rows: np.ndarray, scale: Scale
     ) -> tuple[Found, np.ndarray]:
         """With whether each y meets the equalities."""
+        found, is_root = self._judged(x, y, rows, scale)
+        # A y that should be zero may be left as dust, which is all the terms of its equality.
+        is_dust = (y != 0) & (np.abs(y) <= _DUST * self.system.units)
+        if len(again := np.flatnonzero(~found.is_served & is_dust.any(axis=1))):
+            clean = np.clip(np.where(is_dust, 0.0, y)[again], *self.bounds)
+            own, is_root_now = self._judged(x, clean, rows[again], scale)
+            found.put(again[is_root_now], Found(*(part[is_root_now] for part in own)))
+            is_root[again] |= is_root_now
+        return found, is_root
+
+    def _judged(
+        self, x: np.ndarray, y: np.ndarray, rows: np.ndarray, scale: Scale
+    ) -> tuple[Found, np.ndarray]:
         with np.errstate(all="ignore"):
             g, slopes = self.system.linearised(x, y, rows)
             terms = self.system.totals(np.nan_to_num(np.abs(slopes * y[:, self.pattern[1]])))
             g = np.where(self.is_equality, np.abs(g), g)
             holds = g <= TOLERANCE * np.minimum(terms, scale.constraints)
-            # A y that should be zero has no terms to go by. Its round-off is that of the rest.
-            holds |= g <= 1e-15 * scale.constraints
             g = np.where(holds & self.is_equality, -MOST_SLACK, g / scale.constraints)
         worst = np.clip(g.max(axis=1), -MOST_SLACK, HOPELESS)
         violation = np.where(
             holds.all(axis=1), np.minimum(worst, 0), np.maximum(worst, 2 * TOLERANCE)
         )
-        return Found(y, violation), holds[:, self.is_equality].all(axis=1)
+        return Found(y.copy(), violation), holds[:, self.is_equality].all(axis=1)
 
     def session(self, sizes: Scale) -> _Session:
         return _Session(self, sizes)

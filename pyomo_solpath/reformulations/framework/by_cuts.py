@@ -112,25 +112,26 @@ class ByCuts:
         add_to(block, "at_mean", Rows(at_mean <= each.sum()))
         return each.sum()
 
-    def refine(self, x: np.ndarray) -> bool:
+    def refine(self, x: np.ndarray, prices: bool = True) -> bool:
         """The cheap steps first: known rays, then the cost, and last a search for other rays."""
         self._x, self.shortfall = x, 0.0
         r, sizes = self._all.at(x), self._program.sizes_at(x)
         has_changed = self._cut(r, range(len(self._rays)))
-        if not has_changed and self._stage.stated.is_priced:
+        prices = prices and self._stage.stated.is_priced
+        if not has_changed and prices:
             has_changed = self._cut_cost(r, sizes)
         if not has_changed:
-            has_changed = self._seek_rays(r, sizes)
+            has_changed = self._seek_rays(r, sizes, prices)
         self._hints.support[self._stage.event.name] = len(self._used)
         self._version += has_changed
         return has_changed
 
-    def _seek_rays(self, r: np.ndarray, sizes: Any) -> bool:
+    def _seek_rays(self, r: np.ndarray, sizes: Any, has_priced: bool) -> bool:
         """Past the sample no row fails, so the rows are stretched to where the quantile lies."""
         quantile, rows = self._quantile(), np.flatnonzero(~self._is_hopeless)
         stretch = 1 + self._margin if self._is_exact else max(quantile.deviations / _REACHED, 1.0)
         searched = self._spread(rows, self._counts[1])
-        if stretch == 1 and self._stage.stated.is_priced:
+        if stretch == 1 and has_priced:
             searched = np.setdiff1d(searched, self._priced_rows)
         if not len(searched):
             return False

@@ -29,6 +29,8 @@ _MOST_ROUNDS = 1000
 _DEAR_SEARCH = 5000
 """Integers times entries of W. From here on, the integers of the first s are kept for as long as
 they are feasible. That s is the likeliest to be certified."""
+_SAMPLED_GAP = 1e-3
+"""For such a search. A sampled cost is seldom known better."""
 
 
 class StageModel(Protocol):
@@ -72,6 +74,9 @@ class Decomposition:
         entries = sum(len(stage.program.pattern[0]) for stage in training.stages)
         is_dear = entries * self._is_integer.sum() > _DEAR_SEARCH
         self._branches_once = is_dear and training.design.is_sampled
+        self._settings, search = writer.settings, writer.settings.search
+        if self._branches_once and search is not None:
+            self._settings = replace(self._settings, search=search._replace(gap=_SAMPLED_GAP))
         self._write()
         self.name, self.problem_class = self._master.name, self._master.problem_class
 
@@ -87,7 +92,7 @@ class Decomposition:
             cost = model.write(declared.stages)
             if id(stage) in costs:
                 costs[id(stage)].set_value(cost.expression())
-        self._master = self._writer.open_as_written()
+        self._master = self._settings.open(self._training, list(self._block.s.values()))
 
     def solve(self, s: tuple[float, ...]) -> Outcome:
         self._move_to(s)
@@ -102,6 +107,8 @@ class Decomposition:
                 best = min(best, self._converged(s, x), key=self._cost)
             if keeps_integers and best.values is not None:
                 return replace(best, status=Status.FEASIBLE)
+            if x is not None and best.values is None:
+                self._find_rays(s)
             bound = self._master_at(s, None)
             x, gap = bound.values, self._cost(best) - self._cost(bound)
             if x is None or bound.status is Status.TIME_LIMIT:
@@ -113,6 +120,21 @@ class Decomposition:
                     return self._converged(s, None)
                 self._latest = best.values
                 return best
+
+    def _find_rays(self, s: tuple[float, ...]) -> None:
+        """Where one ray undoes each search, the relaxation meets many at far less cost."""
+        for _ in range(_MOST_ROUNDS):
+            self._write()
+            if (x := self._master.relaxed(s)) is None:
+                return
+            pairs = zip(self._training.stages, self._models)
+            changes = [
+                model.refine(x[stage.evaluator.positions], prices=False)
+                for stage, model in pairs
+                if isinstance(model, ByCuts)
+            ]
+            if not any(changes):
+                return
 
     def with_integers_of(self, x: np.ndarray, s: tuple[float, ...]) -> Outcome:
         self._move_to(s)

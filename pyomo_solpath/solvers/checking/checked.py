@@ -53,6 +53,13 @@ class Checked:
         with np.errstate(all="ignore"):
             return self._clean(raw, units)[0]
 
+    def relaxed(self, s: tuple[float, ...]) -> np.ndarray | None:
+        """The optimum without integrality, where the back end can tell. It is no candidate."""
+        relaxation = getattr(self.backend, "relaxation", None)
+        return (
+            None if relaxation is None or not stopping.remaining() else relaxation().solve(s).values
+        )
+
     def settled(self, s: tuple[float, ...], raw: Outcome) -> Outcome:
         if self._last is None or self._last[0] is not raw:
             with np.errstate(all="ignore"):

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import functools
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
 import numpy as np
@@ -79,6 +79,11 @@ class CompiledBackend:
             copy.lower[columns] = np.maximum(copy.lower[columns], low)
             copy.upper[columns] = np.minimum(copy.upper[columns], high)
         return self.on(copy, self.options.preferring(self.careful_options))
+
+    def relaxation(self) -> CompiledBackend:
+        return self.on(
+            replace(self.program.copy(), integer=self.program.integer & False), self.options
+        )
 
     def run(self, imposed: np.ndarray) -> Solved:
         raise NotImplementedError
