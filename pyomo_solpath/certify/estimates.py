@@ -6,6 +6,7 @@ import functools
 
 import numpy as np
 
+from pyomo_solpath._util import stopping
 from pyomo_solpath._util.lazy import special
 from pyomo_solpath.certify.holdout import HoldoutTest
 from pyomo_solpath.recourse.nonlinear import NonlinearSecondStage
@@ -25,7 +26,7 @@ def add_estimates(result: Result, test: HoldoutTest, j: int) -> None:
         exact = training.objective_at(x)
         path[j].objective = exact if np.isfinite(exact) else path[j].objective
     is_held_out = design.is_sampled and not np.isin(test.rows[:1], path.training_rows).any()
-    if path.goal is not None and is_held_out:
+    if path.goal is not None and is_held_out and (stopping.remaining() or not path.goal.stages):
         count = _MOST_SOLVED if path.goal.stages else len(test.rows)
         places = np.arange(len(test.rows))[:: -(-len(test.rows) // count)]
         values = path.goal.on_rows(x, functools.partial(test.table.take, test.rows[places]))

@@ -160,7 +160,7 @@ class HoldoutTest:
 
         def nearness() -> tuple[np.ndarray, np.ndarray]:
             g = evaluator.excess(solutions)(self.samples(evaluator.columns))
-            return g, np.full(len(positions), claim.limit)
+            return evaluator.by_row_alone(g), np.full(len(positions), claim.limit)
 
         return Evidence(claim, losses, len(self.rows), len(positions), low, high, nearness)
 

@@ -97,7 +97,7 @@ def _single(
     x: np.ndarray, event: Evaluator, table: SampleTable, rows: np.ndarray
 ) -> Iterator[_View]:
     samples = table.take(rows, event.columns)
-    g = event.exposed_excess(x[event.positions, None], samples)[:, 0]
+    g = event.by_row_alone(event.exposed_excess(x[event.positions, None], samples)[:, 0])
     if event.is_affine or np.count_nonzero(g != np.sort(g)[len(g) // 2]) >= FEWEST_UNUSUAL:
         yield event, event.columns, g
     else:

@@ -28,7 +28,7 @@ from pyomo_solpath.recourse.stages import Stage
 
 _TAIL_ROWS = 8
 """A quantile with fewer rows beyond it is mostly noise, so a normal tail continues it."""
-_DUST = 1e-11
+_DUST, _MOST_DUALS = 1e-11, 500
 
 
 @dataclass(frozen=True, eq=False)
@@ -137,8 +137,9 @@ def extended(priced: Priced, offsets: np.ndarray) -> Priced:
     """
     served, costs, slopes = np.isfinite(priced.costs), priced.costs.copy(), priced.slopes.copy()
     if served.any() and not served.all():
-        u = slopes[served]
-        values = offsets[~served] @ u.T + costs[served] - (u * offsets[served]).sum(axis=1)
+        some = np.flatnonzero(served)[:: -(-served.sum() // _MOST_DUALS)]
+        u = slopes[some]
+        values = offsets[~served] @ u.T + costs[some] - (u * offsets[some]).sum(axis=1)
         costs[~served], slopes[~served] = values.max(axis=1), u[values.argmax(axis=1)]
     return Priced(costs, slopes, priced.rays)
 

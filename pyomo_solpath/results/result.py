@@ -98,7 +98,8 @@ class Result(Stored):
             to the tightest constraint. For groups, how many were held out. Otherwise None.
         objective_interval: ``(low, high)`` for the mean objective on new rows, from the held-out
             ones, at the stated confidence in large samples. A second stage counts on the rows
-            that it can serve. None where the objective is certain, or no row is held out.
+            that it can serve. None where the objective is certain, or no row is held out, or a time
+            limit leaves none for a second stage.
     """
 
     certified: bool

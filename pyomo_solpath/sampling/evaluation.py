@@ -201,6 +201,13 @@ class Evaluator(Stored):
                     return functools.reduce(np.maximum, exposed, first)
         return self.excess(solution)(samples)
 
+    def by_row_alone(self, g: np.ndarray) -> np.ndarray:
+        """Without what depends on the order of the rows, and would pass for a series.
+
+        A second stage without rays has for its slack that of whichever y happened to serve.
+        """
+        return g if getattr(self.inequalities[0].formula, "shares_rays", True) else np.maximum(g, 0)
+
     def violated(self, solutions: np.ndarray) -> Values:
         """Where ``excess`` is positive or undefined."""
         return functools.partial(_violated, self._at(solutions))

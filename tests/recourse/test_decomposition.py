@@ -147,6 +147,23 @@ def test_a_stage_that_always_has_a_solution_takes_few_solves(runs):
     assert solpath.solve(m).certified and len(runs) < 2 * 300
 
 
+def test_two_second_stages_beside_a_chance_constraint():
+    m, data = pyo.ConcreteModel(), np.random.default_rng(2).normal(100, 10, (400, 3))
+    m.d, m.x = solpath.UncertainParam(range(3), data=data), pyo.Var(range(3))
+    m.real, m.whole = pyo.Var(), pyo.Var(within=pyo.NonNegativeIntegers)
+    m.met = pyo.ConstraintList()
+    for k, y in enumerate([m.real, m.whole]):
+        m.met.add(m.d[k] <= y)
+        m.met.add(y <= m.x[k])
+    m.first = solpath.Recourse(m.real, policy="optimal", probability=0.9)
+    m.second = solpath.Recourse(m.whole, policy="optimal", probability=0.8)
+    m.third = solpath.ChanceConstraint(expr=m.d[2] <= m.x[2], probability=0.9)
+    m.cost = pyo.Objective(expr=sum(m.x.values()))
+    assert solpath.solve(m).guarantee == "finite-sample"
+    shares = stats.norm.sf(point(m.x), 100, 10) / [0.1, 0.2, 0.1]
+    assert 0.2 < shares.min() <= shares.max() < 1
+
+
 def test_a_network_of_many_cuts(models):
     """Every run of k products has k + 1 plants, or all ten."""
     chain, rng = models.chain(10), np.random.default_rng(0)

@@ -18,6 +18,7 @@ from pyomo_solpath.recourse.row_program import Goal
 from pyomo_solpath.recourse.second_stage import SecondStage
 from pyomo_solpath.recourse.serving import TOLERANCE
 from pyomo_solpath.recourse.stages import Stage
+from pyomo_solpath.recourse.stress import Directions
 from pyomo_solpath.reformulations.framework.copies import Copies, generic_point
 from pyomo_solpath.reformulations.framework.training import Training
 
@@ -47,6 +48,7 @@ class ByCuts:
         self._central: cuts.Offsets | None = None
         self._rays: list[np.ndarray] = []
         self._is_certain = np.zeros(0, dtype=bool)
+        self._directions = Directions(offsets.constants)
         self._used: set[int] = set()
         self._feasibility: dict[bytes, np.ndarray] = {}
         self._level = self._margin = self.shortfall = self.tolerance = 0.0
@@ -98,9 +100,15 @@ class ByCuts:
     def write(self, block: Block) -> Vector:
         x, mean = Vector.of([*self._stage.event.variables, 1.0]), self._central or self._mean
         (i, j), m = mean.pattern, mean.constants.shape[1]
-        offsets = Vector(m, i, j, mean.entries[0], x.terms) + mean.constants[0]
-        numbers = self._program.fixed_numbers(mean.constants)
-        at_mean = Copies(self._stage, block, self._x).linear(numbers, offsets)
+        moving, copies = (
+            Vector(m, i, j, mean.entries[0], x.terms),
+            Copies(self._stage, block, self._x),
+        )
+        stressed = self._directions.stressed(self._quantile(), ~self._is_hopeless)
+        at_mean, *_ = (
+            copies.linear(self._program.fixed_numbers(row[None]), moving + row)
+            for row in np.vstack([mean.constants, stressed])
+        )
         if self._feasibility:
             add_to(block, "feasibility", Rows(np.array([*self._feasibility.values()]) @ x <= 0))
         if not self._optimality:
@@ -160,6 +168,9 @@ class ByCuts:
             return False
         start, self._central = len(self._rays), None
         self._rays += rays
+        # Such a row is a guess, which an exact answer cannot afford.
+        for ray in rays if len(self._all.entries) == 1 and not self._is_exact else ():
+            self._directions.add(ray[:-1])
         is_certain = [not self._all.slopes(ray[:-1]).any() for ray in rays]
         self._is_certain = np.append(self._is_certain, is_certain)
         is_new = self._leave_out(r)
