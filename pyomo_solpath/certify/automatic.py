@@ -15,6 +15,7 @@ from typing import Any
 
 from pyomo_solpath._util import stopping
 from pyomo_solpath._util.progress import Progress
+from pyomo_solpath.certify.decomposed import Decomposed
 from pyomo_solpath.certify.traits import Traits
 from pyomo_solpath.errors import (
     OptionError,
@@ -26,7 +27,6 @@ from pyomo_solpath.errors import (
 from pyomo_solpath.modeling.problem import Problem
 from pyomo_solpath.path.driver import Driver, driving
 from pyomo_solpath.path.mesh import Pilot
-from pyomo_solpath.reformulations.decomposed import Decomposed
 from pyomo_solpath.reformulations.framework.family import Family, make_family
 from pyomo_solpath.reformulations.framework.training import Training
 from pyomo_solpath.reformulations.framework.writer import Settings

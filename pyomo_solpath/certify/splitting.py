@@ -169,12 +169,7 @@ def _units_held_out(
         unit = "groups" if design.kind == GROUPS else "rows"
         situation = f"the data has {n} {unit} in all, and training needs some"
         criterion.require_rows(max(n - FEWEST_TRAINING_ROWS, 0), situation)
-        return best_size(
-            problem,
-            n,
-            criterion,
-            fits_tail or (copies_all and any(e.stage for e in problem.events)),
-            _rows_for_one(design, criterion),
-            copies_all,
-        )
+        fits_tail |= copies_all and any(event.stage for event in problem.events)
+        rows_for_one = _rows_for_one(design, criterion)
+        return best_size(problem, n, criterion, fits_tail, rows_for_one, copies_all)
     return round(float(share) * n)

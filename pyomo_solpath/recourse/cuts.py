@@ -1,12 +1,8 @@
-"""Cuts that stand for a linear second stage whose W and q are fixed.
+"""What the cuts of a linear second stage are made from, where its W and q are fixed.
 
-Write r = h(ξ) + T(ξ)x. The duals of one row's program are then feasible on every row.
-
-- The least cost Q(r) is convex, so its slopes u at one r give Q ≥ u'r + c everywhere. Summed over a
-  bundle of rows, that is a cut on the bundle's cost (the L-shaped method of Van Slyke and Wets).
-- A ray gives u'r + c ≤ 0 for each row that is served. That is an inequality in x and ξ, which holds
-  on all but a share of the rows if its quantile does (Luedtke, "A branch-and-cut decomposition
-  algorithm for solving chance-constrained mathematical programs with finite support").
+Write r = h(ξ) + T(ξ)x. The duals of one row's program are then feasible on every row. Those of a
+row that is served bound the cost (``cost_cuts.py``), and those of one that fails are a ray
+(``ray_cuts.py``).
 """
 
 from __future__ import annotations
@@ -17,7 +13,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pyomo_solpath._util.lazy import sparse, special
+from pyomo_solpath._util.lazy import sparse
 from pyomo_solpath.modeling.expressions.affine import NotAffine, split_by
 from pyomo_solpath.modeling.expressions.tape import Tape
 from pyomo_solpath.modeling.problem import Problem
@@ -26,9 +22,7 @@ from pyomo_solpath.recourse.row_program import Goal, Numbers, RowProgram, Sizes
 from pyomo_solpath.recourse.second_stage import SecondStage
 from pyomo_solpath.recourse.stages import Stage
 
-_TAIL_ROWS = 8
-"""A quantile with fewer rows beyond it is mostly noise, so a normal tail continues it."""
-_DUST, _MOST_DUALS = 1e-11, 500
+_DUST = 1e-11
 
 
 @dataclass(frozen=True, eq=False)
@@ -128,73 +122,3 @@ def _job(
     program.rays += rays
     found, slopes = program.solve(numbers.take(part))
     return Priced(found.y @ numbers.costs[0], slopes, program.rays[len(rays) :])
-
-
-def extended(priced: Priced, offsets: np.ndarray) -> Priced:
-    """A row that is not served is priced at the best duals of those that are.
-
-    Leaving it out would reward a solution for failing the dear rows.
-    """
-    served, costs, slopes = np.isfinite(priced.costs), priced.costs.copy(), priced.slopes.copy()
-    if served.any() and not served.all():
-        some = np.flatnonzero(served)[:: -(-served.sum() // _MOST_DUALS)]
-        u = slopes[some]
-        values = offsets[~served] @ u.T + costs[some] - (u * offsets[some]).sum(axis=1)
-        costs[~served], slopes[~served] = values.max(axis=1), u[values.argmax(axis=1)]
-    return Priced(costs, slopes, priced.rays)
-
-
-@dataclass(frozen=True, eq=False)
-class Quantile:
-    """The value that all but ``level`` of some rows stay below, plus ``margin`` deviations."""
-
-    shares: np.ndarray
-    is_usual: np.ndarray
-    """For each row, whether it counts towards a standard deviation."""
-    level: float
-    margin: float
-    is_exact: bool
-    """Whether the rows are all that matters, so that nothing is smoothed or continued."""
-
-    @functools.cached_property
-    def _read_at(self) -> float:
-        return (
-            self.level
-            if self.is_exact
-            else max(self.level, min(_TAIL_ROWS / len(self.shares), 0.25))
-        )
-
-    @functools.cached_property
-    def deviations(self) -> float:
-        """How far out that is for normal rows."""
-        return float(-special.ndtri(max(self.level, 0.5 / len(self.shares)))) + self.margin
-
-    def _places(self, order: np.ndarray, level: float) -> np.ndarray:
-        passed = (np.cumsum(self.shares[order], axis=0) <= level * (1 + 1e-12)).sum(axis=0)
-        return np.minimum(passed, len(order) - 1)
-
-    def of(self, g: np.ndarray) -> np.ndarray:
-        """For each column of rows × rays."""
-        order, each = np.argsort(-g, axis=0, kind="stable"), np.arange(g.shape[1])
-        high = g[order[self._places(order, self._read_at), each], each]
-        further = self.margin
-        if self._read_at > self.level:
-            further = max(self.deviations + special.ndtri(self._read_at), self.margin)
-        return high + further * g[self.is_usual].std(axis=0) if further else high
-
-    def slope(self, g: np.ndarray, value: float, slopes: np.ndarray) -> np.ndarray:
-        """In x, from each row's own. Several rows around the quantile are steadier than one."""
-        if len(slopes) == 1:
-            return slopes[0]
-        order = np.argsort(-g, kind="stable")
-        place = int(self._places(order, self._read_at))
-        if self.is_exact:
-            return slopes[order[place]]
-        near, mean, mean_slope = (
-            order[place // 2 : 2 * place + 1],
-            self.shares @ g,
-            self.shares @ slopes,
-        )
-        rise = g[near].mean() - mean
-        stretch = np.clip((value - mean) / rise, 0, 1e3) if rise > 0 else 1.0
-        return mean_slope + stretch * (slopes[near].mean(axis=0) - mean_slope)

@@ -208,15 +208,13 @@ class SecondStage(ServedRows):
     def _product(self, entries: np.ndarray, y: np.ndarray) -> np.ndarray:
         """Wy on each row."""
         (rows, variables), m = self.shape.pattern, len(self.shape.is_equality)
-        starts = np.searchsorted(rows, np.arange(m + 1))
+        starts, each = np.searchsorted(rows, np.arange(m + 1)), np.arange(len(rows))
         if len(entries) == 1:
-            return np.asarray(
-                sparse.csr_array((entries[0], variables, starts), (m, y.shape[1])) @ y.T
-            ).T
-        totals = sparse.csr_array(
-            (np.ones(len(rows)), np.arange(len(rows)), starts), (m, len(rows))
-        )
-        return np.asarray(totals @ (entries * y[:, variables]).T).T
+            matrix, terms = sparse.csr_array((entries[0], variables, starts), (m, y.shape[1])), y
+        else:
+            matrix = sparse.csr_array((np.ones(len(rows)), each, starts), (m, len(rows)))
+            terms = entries * y[:, variables]
+        return np.asarray(matrix @ terms.T).T
 
     def graded(self, points: np.ndarray, rows: np.ndarray, g: np.ndarray, lessons: list) -> Any:
         """By the rays, each in standard deviations of its own values on the typical rows."""
@@ -228,12 +226,10 @@ class SecondStage(ServedRows):
         for x, own in zip(points, g.T):
             with np.errstate(all="ignore"):
                 spreads = np.nanstd(self.numbers(x, self.typical).offsets @ u, axis=0)
-                values = (self.numbers(x, rows).offsets @ u + c) / spreads
-            # A ray that is certain and holds, as a pinned variable's does, tells nothing.
-            is_certain = ~(spreads > TOLERANCE)
-            values[:, is_certain] = np.where(
-                values[:, is_certain] * spreads[is_certain] > TOLERANCE, HOPELESS, -HOPELESS
-            )
+                raw = self.numbers(x, rows).offsets @ u + c
+                # A ray that is certain and holds, as a pinned variable's does, tells nothing.
+                if_certain = np.where(raw > TOLERANCE, HOPELESS, -HOPELESS)
+                values = np.where(spreads > TOLERANCE, raw / spreads, if_certain)
             nearest = np.clip(np.nan_to_num(values, nan=-HOPELESS).max(axis=1), -HOPELESS, HOPELESS)
             served, failed = own <= TOLERANCE, own > TOLERANCE
             own[served] = np.minimum(nearest[served], 0.0)

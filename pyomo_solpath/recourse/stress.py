@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from pyomo_solpath.recourse.cuts import Quantile
+from pyomo_solpath.recourse.quantile import Quantile
 
 _PARALLEL, _RECURRING = 0.999, 3
 """A correlation, and how many rays must share a direction."""

@@ -169,7 +169,8 @@ def season(levels: np.ndarray) -> float:
     rest = [serial.powers(means[:, None], 3 * serial.TERMS, period).mean() for period in periods]
     if peaks.max() ** 2 / len(means) < _SEASON * max(min(rest), 1 / step):
         return 0.0
-    return float(step * (periods[-1] if rest[-1] < rest[0] / 3 else periods[0]))
+    is_half = rest[0] > max(3 * rest[-1], 2 / step)  # independent rows leave 1 / step
+    return float(step * (periods[-1] if is_half else periods[0]))
 
 
 def has_short_memory(levels: np.ndarray) -> np.ndarray:

@@ -9,6 +9,7 @@ from models import gains, knapsack, objectives, point, samples, transformed
 
 import pyomo_solpath as solpath
 from pyomo_solpath.solvers.compiled.backend import CompiledBackend
+from pyomo_solpath.solvers.compiled.sampled_cuts import SampledCuts
 
 
 def correlated(n, d, seed):
@@ -127,6 +128,7 @@ def test_shortcuts_change_no_optimum(method, kind, d, mesh, options, shape, monk
         taken.append(original(*arguments))
         return taken[-1]
 
+    monkeypatch.setattr(SampledCuts, "of", lambda *_: None)  # they would take the shortcuts' place
     monkeypatch.setattr(CompiledBackend, "by_shortcut", counted)
     quick = solpath.trace(m, mesh)
     monkeypatch.setattr(CompiledBackend, "by_shortcut", lambda *_: None)

@@ -1,14 +1,14 @@
 """Solves a model whose second stages are left out at first, and added as its solutions need them.
 
-The *master* is the reformulation without its stages. Each of those keeps a model of
-itself there, by cuts or by copies, which it refines at the master's solution until it stands.
+The *master* is the reformulation without its stages. Each of those keeps a model of itself there,
+by cuts or by copies, which it refines at the master's solution until it stands.
 """
 
 from __future__ import annotations
 
 import contextlib
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import Any, Protocol
 
@@ -27,16 +27,20 @@ from pyomo_solpath.solvers.outcome import Outcome, Status
 _MOST_ROUNDS = 1000
 """Either kind of model is finite, and tens of rounds are usual."""
 _DEAR_SEARCH = 5000
-"""Integers times entries of W. From here on, the integers of the first s are kept for as long as
-they are feasible. That s is the likeliest to be certified."""
+"""Integers times entries of W. From here on, the integers of the nearest solved s are kept where
+they are feasible. The first s, which is searched in full, is the likeliest to be certified."""
 _SAMPLED_GAP = 1e-3
 """For such a search. A sampled cost is seldom known better."""
 
 
 class StageModel(Protocol):
-    shortfall: float
-    """By how much the master understated this stage's cost, at the last refinement."""
-    tolerance: float
+    @property
+    def shortfall(self) -> float:
+        """By how much the master understated this stage's cost, at the last refinement."""
+
+    @property
+    def tolerance(self) -> float:
+        """The shortfall that is not worth another round."""
 
     def move_to(self, level: float, margin: float) -> None:
         """To give up this share of the rows, and else to hold a margin in standard deviations."""
@@ -47,7 +51,7 @@ class StageModel(Protocol):
     def refine(self, x: np.ndarray) -> bool:
         """Whether the model has changed, since it misjudged this first stage."""
 
-    def relax(self, is_feasible: Any) -> bool:
+    def relax(self, is_feasible: Callable[[], bool]) -> bool:
         """After an infeasible master: whether it has given up rows that nothing can serve."""
 
     def state(self) -> Any:
@@ -69,6 +73,7 @@ class Decomposition:
         self._is_integer = training.checks.requirements.is_integer
         self._has_other_events = len(self._models) < len(training.events)
         self._latest: np.ndarray | None = None
+        self._solutions: dict[float, np.ndarray] = {}
         self._written: list[Any] = []
         self._solved: dict[Any, Outcome] = {}
         entries = sum(len(stage.program.pattern[0]) for stage in training.stages)
@@ -98,8 +103,15 @@ class Decomposition:
         self._move_to(s)
         if not (self._is_integer.any() and any(isinstance(m, ByCuts) for m in self._models)):
             return self._converged(s, None)
-        # Cuts come cheap with the integers held, so the master branches only to look for others.
-        best, tried, x = Outcome(Status.INFEASIBLE), set(), self._latest
+        nearest = min(self._solutions, key=lambda solved: abs(solved - s[0]), default=s[0])
+        outcome = self._branched(s, self._solutions.get(nearest))
+        if outcome.values is not None:
+            self._solutions[s[0]] = self._latest = outcome.values
+        return outcome
+
+    def _branched(self, s: tuple[float, ...], x: np.ndarray | None) -> Outcome:
+        """Cuts come cheap with the integers held, so the master branches only to find others."""
+        best, tried = Outcome(Status.INFEASIBLE), set()
         keeps_integers = x is not None and self._branches_once
         while True:
             if x is not None:
@@ -113,13 +125,9 @@ class Decomposition:
             x, gap = bound.values, self._cost(best) - self._cost(bound)
             if x is None or bound.status is Status.TIME_LIMIT:
                 return bound if best.values is None else replace(best, status=Status.FEASIBLE)
-            if x[self._is_integer].tobytes() in tried or gap <= sum(
-                m.tolerance for m in self._models
-            ):
-                if best.values is None:
-                    return self._converged(s, None)
-                self._latest = best.values
-                return best
+            is_close = gap <= sum(model.tolerance for model in self._models)
+            if is_close or x[self._is_integer].tobytes() in tried:
+                return self._converged(s, None) if best.values is None else best
 
     def _find_rays(self, s: tuple[float, ...]) -> None:
         """Where one ray undoes each search, the relaxation meets many at far less cost."""
@@ -141,11 +149,8 @@ class Decomposition:
         return self._converged(s, x)
 
     def _cost(self, outcome: Outcome) -> float:
-        return (
-            math.inf
-            if outcome.objective is None
-            else self._training.problem.sign * outcome.objective
-        )
+        objective, sign = outcome.objective, self._training.problem.sign
+        return math.inf if objective is None else sign * objective
 
     def _move_to(self, s: tuple[float, ...]) -> None:
         family: Any = self._writer.family
@@ -185,10 +190,10 @@ class Decomposition:
         if key not in self._solved:
             with self._starting_from(self._latest):
                 self._write()
-                master = self._master
-                found = (
-                    master.solve(s) if integers is None else master.with_integers_of(integers, s)
-                )
+                if integers is None:
+                    found = self._master.solve(s)
+                else:
+                    found = self._master.with_integers_of(integers, s)
             self._solved[key] = found
         return self._solved[key]
 
