@@ -183,7 +183,10 @@ class _Session:
 
 
 class _Solver:
-    """One model for several rows, which is halved for as long as the solver fails on it."""
+    """One model for several rows. Halving finds a row that makes the solver fail.
+
+    Once both halves fail, no single row is the cause, and more calls would only cost time.
+    """
 
     def __init__(self, stage: NonlinearSecondStage, scale: Scale) -> None:
         self._stage, self._scale = stage, scale
@@ -192,22 +195,21 @@ class _Solver:
         self, x: np.ndarray, starts: np.ndarray, rows: np.ndarray, has_cost: bool
     ) -> tuple[np.ndarray, np.ndarray]:
         """Each row's y, and whether the solver finished."""
-        y, is_solved = self._call(x, starts, rows, has_cost)
-        if is_solved or len(rows) == 1 or not stopping.clock().allows_more():
-            return y, np.full(len(rows), is_solved)
-        halves = np.array_split(np.arange(len(rows)), 2)
-        found = zip(*(self.solve(x, starts[own], rows[own], has_cost) for own in halves))
-        return tuple(map(np.concatenate, found))  # type: ignore[return-value]
+        y, is_solved = np.full(starts.shape, np.nan), np.zeros(len(rows), dtype=bool)
+        parts = [np.arange(len(rows))]
+        while True:
+            for own in parts:
+                y[own], is_solved[own] = self._call(x, starts[own], rows[own], has_cost)
+            failed = [own for own in parts if not is_solved[own[0]]]
+            if len(failed) != 1 or len(failed[0]) == 1 or not stopping.clock().allows_more():
+                return y, is_solved
+            parts = np.array_split(failed[0], 2)
 
     def _call(
         self, x: np.ndarray, starts: np.ndarray, rows: np.ndarray, has_cost: bool
     ) -> tuple[np.ndarray, bool]:
-        solver, m = (
-            _nlp_solver(),
-            self._model(
-                x, np.where(np.isfinite(starts), starts, self._stage.start), rows, has_cost
-            ),
-        )
+        starts = np.where(np.isfinite(starts), starts, self._stage.start)
+        solver, m = _nlp_solver(), self._model(x, starts, rows, has_cost)
         options = Options(defaults=_SOLVER_OPTIONS)
         in_force = vendor_of(solver).in_force(options, stopping.clock().remaining_for_check())
         try:
@@ -233,15 +235,14 @@ class _Solver:
             pyo.VarList(bounds=(0, None), initialize=0),
         )
         m.rows = pyo.ConstraintList()
+        sizes = self._scale.constraints.tolist()
         for i, row in enumerate(rows):
             inputs = [*x.tolist(), *(m.y[i, j] for j in range(len(ends)))]
             *functions, cost = rebuilt(stage.tape, inputs, row)
             # Within the tolerance, so that a row that is only just served still has an interior.
             worst = TOLERANCE / 100 if has_cost else m.worst.add()
             goal.append(cost if has_cost else worst)
-            for g, size, is_equality in zip(
-                functions, self._scale.constraints.tolist(), stage.is_equality
-            ):
+            for g, size, is_equality in zip(functions, sizes, stage.is_equality):
                 if is_plain(g):
                     continue
                 if not is_equality:

@@ -193,13 +193,16 @@ def test_facilities_cost_what_an_extensive_form_does_at_their_capacity(models, r
     assert result.objective == pytest.approx(pyo.value(whole.cost), rel=0.01)
 
 
-@pytest.mark.parametrize("executor", [pytest.param("processes", marks=pytest.mark.long), "serial"])
-def test_an_executor_changes_no_answer(executor, monkeypatch):
+@pytest.mark.parametrize(
+    "executor",
+    ["serial", *(pytest.param(e, marks=pytest.mark.long) for e in ("processes", "dask"))],
+)
+def test_an_executor_changes_no_answer(executor, monkeypatch, request):
     monkeypatch.setattr(serving, "_JOB_ROWS", 10)
     rows, stages = np.random.default_rng(0).normal(size=(300, 3)), RandomStages("coefficients", 0)
     first, second = (
         solpath.solve(stages.model(rows, probability=0.9), executor=own).objective
-        for own in (None, executor)
+        for own in (None, request.getfixturevalue("client") if executor == "dask" else executor)
     )
     assert first == pytest.approx(second)
 

@@ -59,6 +59,7 @@ def pumps(demand):
     return m
 
 
+@pytest.mark.long
 def test_a_control_is_chosen_at_least_cost():
     demand = np.random.default_rng(0).normal(10, 1, 200)
     m = pumps(demand)
@@ -72,10 +73,11 @@ def test_a_control_is_chosen_at_least_cost():
 
 def test_rows_on_which_the_solver_fails_are_violations_and_are_counted_apart(monkeypatch):
     demand = np.random.default_rng(0).normal(10, 1, 60)
-    m, call = pumps(demand), nonlinear.interfaces.call
+    m, call, calls = pumps(demand), nonlinear.interfaces.call, []
     m.top.value, m.cost.expr = 30, m.top
 
     def flaky(solver, model, options):
+        calls.append(model)
         raise RuntimeError("no licence")
 
     monkeypatch.setattr(nonlinear.interfaces, "call", flaky)
@@ -83,8 +85,20 @@ def test_rows_on_which_the_solver_fails_are_violations_and_are_counted_apart(mon
     monkeypatch.setattr(nonlinear.interfaces, "call", call)
     assert not failed.certified and failed.constraints["later"].estimate == 1
     assert "The solver failed on 60 tested rows of 'later'" in failed.notes[0]
+    assert len(calls) < 20  # and not one for each row
     assert solpath.check(m).constraints["later"].estimate == 0
     assert all(variable.value is None for variable in m.speed.values())
+
+
+def test_a_state_that_is_undefined_at_a_bolder_solution():
+    m = pyo.ConcreteModel()
+    m.duty = solpath.UncertainParam(data=np.random.default_rng(3).normal(5, 1, 200))
+    m.size, m.slack = pyo.Var(bounds=(0, 20), initialize=12), pyo.Var(bounds=(-1, None))
+    m.law = pyo.Constraint(expr=m.slack == pyo.log(m.size - m.duty))
+    m.cost = pyo.Objective(expr=m.size)
+    m.later = solpath.Recourse(m.slack, policy="optimal", probability=0.9)
+    solpath.solve(m)
+    assert 0.02 < stats.norm(5, 1).sf(m.size.value - np.exp(-1)) < 0.1
 
 
 def test_integers_beside_a_nonlinear_term_are_refused():

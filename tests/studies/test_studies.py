@@ -9,7 +9,6 @@ import numpy as np
 import pandas as pd
 import pyomo.environ as pyo
 import pytest
-from distributed import Client, LocalCluster
 from scipy import stats
 
 import pyomo_solpath as solpath
@@ -52,16 +51,6 @@ def expected():
     result = experiment()
     assert len(result.records) == 30 and not result.failures
     return answers(result)
-
-
-@pytest.fixture(scope="module")
-def client():
-    loopback = {"host": "127.0.0.1", "dashboard_address": None}
-    with (
-        LocalCluster(n_workers=2, threads_per_worker=2, **loopback) as cluster,
-        Client(cluster) as c,
-    ):
-        yield c
 
 
 @pytest.mark.long

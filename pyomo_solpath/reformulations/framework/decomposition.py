@@ -84,6 +84,7 @@ class Decomposition:
             self._settings = replace(self._settings, search=search._replace(gap=_SAMPLED_GAP))
         self._write()
         self.name, self.problem_class = self._master.name, self._master.problem_class
+        self._is_local = self.problem_class.curved == "nonlinear"
 
     def _write(self) -> None:
         states = [model.state() for model in self._models]
@@ -188,20 +189,24 @@ class Decomposition:
         held = None if integers is None else integers[self._is_integer].tobytes()
         key = s * self._has_other_events, held, *(model.state() for model in self._models)
         if key not in self._solved:
-            with self._starting_from(self._latest):
-                self._write()
-                if integers is None:
-                    found = self._master.solve(s)
-                else:
-                    found = self._master.with_integers_of(integers, s)
+            # A new row may be undefined at the latest solution, and not at the modeller's start.
+            for start in (self._latest, None) if self._is_local else (None,):
+                with self._starting_from(start):
+                    self._write()
+                    if integers is None:
+                        found = self._master.solve(s)
+                    else:
+                        found = self._master.with_integers_of(integers, s)
+                if start is None or found.status is not Status.FAILED:
+                    break
+                self._written = []
             self._solved[key] = found
         return self._solved[key]
 
     @contextlib.contextmanager
     def _starting_from(self, x: np.ndarray | None) -> Iterator[None]:
         """A local solver starts from the variables' values, which the copies' own go with."""
-        is_local = x is not None and self.problem_class.curved == "nonlinear"
-        pairs = zip(self._training.variables, x.tolist()) if is_local and x is not None else ()
+        pairs = () if x is None else zip(self._training.variables, x.tolist())
         moved = [(v, v.value, v.stale, new) for v, new in pairs if not v.fixed and new == new]
         try:
             for variable, _, _, new in moved:
