@@ -237,7 +237,10 @@ def _is_worth_trying(row: _Row, traits: Traits, leader: _Trial | None) -> bool:
         is_settled = bool(leader.pilot.solved()) or not leader.pilot.is_undecided
     else:
         is_whole = leader.row in (_WHOLE, _EVERY_ROW)
-        is_settled = leader.is_safe and (is_whole or not row.contests(traits, leader))
+        # A family that writes so many rows can take minutes, so better than even odds will do.
+        is_likely = traits.sampled_size > _MOST_SAMPLED and leader.pilot.best_score > 0
+        is_enough = leader.is_safe or is_likely
+        is_settled = is_enough and (is_whole or not row.contests(traits, leader))
     if is_settled:
         return False
     if not stopping.remaining():
