@@ -181,10 +181,12 @@ def _are_sorted(history: _History, is_alike: np.ndarray) -> bool:
     table, views = history.table, history.views
     if table.dates is not None:
         return False
-    if views.measured(lambda z: patterns.has_short_memory(z[LEVEL]))[is_alike].any():
+    values = np.nan_to_num(views.values)
+    has_memory = views.measured(lambda z: patterns.has_short_memory(z[LEVEL])) & is_alike
+    if not all(patterns.is_sorted(values[:, [k]]) for k in np.flatnonzero(has_memory)):
         return False
     columns = table.take(history.rows, np.arange(table.n_columns))
-    return patterns.is_sorted(columns) or patterns.is_sorted(np.nan_to_num(views.values))
+    return patterns.is_sorted(columns) or patterns.is_sorted(values)
 
 
 def _resampled(history: _History) -> str:

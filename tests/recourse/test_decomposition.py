@@ -1,7 +1,9 @@
 """Second stages that join the model by cuts, or on a few copies."""
 
 import importlib
+import multiprocessing
 import pickle
+from concurrent.futures import ProcessPoolExecutor
 
 import highspy
 import numpy as np
@@ -195,15 +197,17 @@ def test_facilities_cost_what_an_extensive_form_does_at_their_capacity(models, r
 
 @pytest.mark.parametrize(
     "executor",
-    ["serial", *(pytest.param(e, marks=pytest.mark.long) for e in ("processes", "dask"))],
+    ["serial", *(pytest.param(e, marks=pytest.mark.long) for e in ("pool", "dask"))],
 )
 def test_an_executor_changes_no_answer(executor, monkeypatch, request):
     monkeypatch.setattr(serving, "_JOB_ROWS", 10)
     rows, stages = np.random.default_rng(0).normal(size=(300, 3)), RandomStages("coefficients", 0)
-    first, second = (
-        solpath.solve(stages.model(rows, probability=0.9), executor=own).objective
-        for own in (None, request.getfixturevalue("client") if executor == "dask" else executor)
-    )
+    with ProcessPoolExecutor(2, mp_context=multiprocessing.get_context("spawn")) as pool:
+        given = request.getfixturevalue("client") if executor == "dask" else executor
+        first, second = (
+            solpath.solve(stages.model(rows, probability=0.9), executor=own).objective
+            for own in (None, pool if executor == "pool" else given)
+        )
     assert first == pytest.approx(second)
 
 
