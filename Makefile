@@ -34,12 +34,16 @@ docs: .venv-dev/ready
 tables: .venv-examples/ready
 	.venv-examples/bin/python examples/paper/tables.py
 
-simulations: .venv-examples/ready
-	.venv-examples/bin/python examples/benchmarks/conservatism.py
-	.venv-examples/bin/python examples/benchmarks/guarantee.py
-	.venv-examples/bin/python examples/benchmarks/dependence.py
-	.venv-examples/bin/python examples/benchmarks/histories.py
-	.venv-examples/bin/python examples/benchmarks/many_constraints.py
+simulations: .venv-dev/ready
+	.venv-dev/bin/python examples/portfolio.py docs/path.png
+	.venv-dev/bin/python examples/backtest.py
+	.venv-dev/bin/python examples/benchmarks/conservatism.py
+	.venv-dev/bin/python examples/benchmarks/many_constraints.py
+	.venv-dev/bin/python examples/benchmarks/dependence.py
+	.venv-dev/bin/python examples/benchmarks/histories.py
+	.venv-dev/bin/python examples/benchmarks/guarantee.py
+	.venv-dev/bin/python tests/random_features.py 3000
+	.venv-dev/bin/python tests/random_models.py 3500
 
 benchmarks: .venv-benchmarks/ready
 	.venv-benchmarks/bin/python examples/benchmarks/speed.py

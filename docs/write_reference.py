@@ -7,6 +7,7 @@ import re
 import textwrap
 
 import pyomo_solpath as solpath
+from pyomo_solpath.certify.plugin import SolpathSolver
 from pyomo_solpath.reformulations.framework.family import FAMILIES
 
 PAGE = pathlib.Path(__file__).with_name("reference.md")
@@ -30,6 +31,9 @@ On the transformation, `get_transformed_constraints(declared)` lists what stands
 
 An inequality is g(x, ξ) ≤ 0, or a(x)'ξ + b(x) ≤ 0 where it is affine. α is 1 − probability. μ, Σ and σ are the
 mean, covariance and standard deviations of the n training rows, with divisor n − 1."""
+ABOUT_THE_PLUGIN = """### `SolverFactory("solpath")`
+
+Importing the package registers this solver with Pyomo. From a shell, it is `pyomo solve --solver=solpath model.py`."""
 DECLARED = "*sets, expr=None, rule=None, of=None"
 # A name, its arguments where they cannot be read from the code, and its documented members.
 SECTIONS = {
@@ -153,6 +157,8 @@ def page() -> str:
     parts = [INTRODUCTION]
     for title, entries in SECTIONS.items():
         parts += [f"## {title}", *(entry(*own) for own in entries)]
+        if title == "Solving and validating":
+            parts += [ABOUT_THE_PLUGIN, markdown(SolpathSolver)]
         if title == "Families":
             parts.append(ABOUT_FAMILIES)
             for name, kind in sorted(FAMILIES.items()):

@@ -260,3 +260,4 @@ if __name__ == "__main__":
         outcomes = pool.map(outcome, seeds, chunksize=5)
     for text, count in collections.Counter(outcomes).most_common():
         print(count, text, [seed for seed, own in zip(seeds, outcomes) if own == text][:8])
+    sys.exit(any(text.startswith("WRONG") for text in outcomes))

@@ -1,6 +1,6 @@
 """Seeded models with awkward numbers, and a check of their solutions that shares no code with ours.
 
-``python tests/random_models.py 5000`` runs that many, spread over every installed back end.
+``python tests/random_models.py 3500`` runs that many, spread over every installed back end.
 """
 
 import collections

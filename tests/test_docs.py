@@ -57,6 +57,13 @@ def test_importing_loads_no_heavy_library():
     assert subprocess.check_output([sys.executable, "-c", code], text=True).split() == []
 
 
+def test_a_missing_pandas_is_asked_for_by_itself(monkeypatch):
+    path = solpath.load(ROOT / "tests" / "stored" / "certificate_3.json").path
+    monkeypatch.setitem(sys.modules, "pandas", None)
+    with pytest.raises(solpath.SolpathError, match=r"pip install pandas$"):
+        path.to_frame()
+
+
 @pytest.mark.long
 def test_the_readme_example_runs_on_a_base_install_from_a_wheel_and_from_git(tmp_path):
     source, environment = tmp_path / "source", tmp_path / "environment"

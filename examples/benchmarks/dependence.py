@@ -52,10 +52,8 @@ ROWS = {
 
 def build(kind: str, data: np.ndarray) -> pyo.ConcreteModel:
     m, width = pyo.ConcreteModel(), data.shape[1]
-    m.xi, m.x = (
-        solpath.UncertainParam(range(width), data=data),
-        pyo.Var(range(width), bounds=(0, 9)),
-    )
+    m.xi = solpath.UncertainParam(range(width), data=data)
+    m.x = pyo.Var(range(width), bounds=(0, 9))
     if kind == "one entry":
         m.safe = solpath.ChanceConstraint(expr=m.xi[0] <= m.x[0], probability=0.95)
     elif kind == "shortfall":
@@ -116,7 +114,7 @@ def measure(label: str, kind: str, replications: int, **options: object) -> dict
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--replications", type=int, default=1000)
+    parser.add_argument("--replications", type=int, default=300)
     parser.add_argument(
         "--models", nargs="+", default=["one entry", "ten entries", "joint", "shortfall"]
     )

@@ -1,6 +1,7 @@
 """The time and the cost of ``solpath.solve(m)`` on small models, beside the named families."""
 
 import argparse
+import math
 import multiprocessing
 import resource
 import time
@@ -13,8 +14,8 @@ from scipy import stats
 import pyomo_solpath as solpath
 
 FAMILIES = ("ellipsoid", "cvar", "saa", "calibrated", "allocation")
-NOISY, MANY_TIMES = ("reserve", "underwriting"), 20
-"""A heavy tail gets so many times the data sets."""
+MULTIPLES = {"reserve": 20, "underwriting": 20, "job_shop": 0.2}
+"""Of the data sets: a heavy tail needs more, and the named families are slow on the job shop."""
 
 
 def solved(model: object, method: str = "auto") -> tuple[float, float]:
@@ -42,7 +43,7 @@ def families_for(name: str) -> list[str]:
 def compare(name: str, count: int) -> float:
     """Each family is compared on the data sets on which both it and the default certify."""
     solved(MODELS[name](np.random.default_rng(0)))
-    count *= MANY_TIMES if name in NOISY else 1
+    count = math.ceil(count * MULTIPLES.get(name, 1))
     seconds, costs = on_data_sets(name, "auto", count)
     excess = {}
     for family in families_for(name):
@@ -60,8 +61,10 @@ def compare(name: str, count: int) -> float:
 
 def growth() -> None:
     for build, method in ((portfolio, "cvar"), (newsvendor, "auto"), (shelves, "auto")):
-        times = [solved(build(np.random.default_rng(0), n), method)[0] for n in (10_000, 100_000)]
-        print(f"- {build.__name__}, `{method}`: {times[0]:.1f} s on 10,000 rows, {times[1]:.1f} s.")
+        few, many = (solved(build(np.random.default_rng(0), n), method)[0] for n in (10**4, 10**5))
+        print(
+            f"- {build.__name__}, `{method}`: {few:.1f} s on 10,000 rows, {many:.1f} s on 100,000."
+        )
 
 
 def tiny_risk() -> str:

@@ -73,10 +73,8 @@ def two_stages(policy: str, data: np.ndarray) -> pyo.ConcreteModel:
     """Two plants serve four towns, and pay more for the far ones."""
     m = pyo.ConcreteModel()
     m.need = pyo.Param(range(D), initialize=4, mutable=True)
-    m.capacity, m.ship = (
-        pyo.Var(range(2), bounds=(0, None)),
-        pyo.Var(range(2), range(D), bounds=(0, None)),
-    )
+    m.capacity = pyo.Var(range(2), bounds=(0, None))
+    m.ship = pyo.Var(range(2), range(D), bounds=(0, None))
     m.serves = pyo.Constraint(range(D), rule=lambda m, j: sum(m.ship[:, j]) == m.need[j])
     m.limit = pyo.Constraint(range(2), rule=lambda m, i: sum(m.ship[i, :]) <= m.capacity[i])
     m.cost = pyo.Objective(
@@ -182,15 +180,14 @@ def measure(cell: Cell, replications: int, **options: object) -> dict:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--replications", type=int, default=1000)
+    parser.add_argument("--replications", type=int, help="default: 1000, and 500 for thin tails")
     parser.add_argument("--only", default="", help="the cells whose model has this in its name")
     arguments = parser.parse_args()
-    replications = arguments.replications
     print("| Model | Data | Rows | Method | Certified, infeasible (95% interval) | Uncertified |")
     print("|---|---|--:|---|--:|--:|")
     suspect = []
     for cell in (cell for cell in CELLS if arguments.only in cell.model):
-        row = measure(cell, replications)
+        row = measure(cell, arguments.replications or (500 if "thin" in cell.model else 1000))
         wrong, low, high = (100 * row[f"wrongly_certified{end}"] for end in ("", "_low", "_high"))
         print(
             f"| {cell.model} | {cell.data} | {cell.rows} | {cell.method} "

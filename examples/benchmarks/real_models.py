@@ -74,7 +74,7 @@ def race_on_grid(name: str, runs: int) -> None:
     theirs, best = median_time(lambda: grid_in_cvxpy(grid, QUANTILE), runs)
     ours, objective = certified(grid.build(grid.errors(ROWS)), runs)
     bare = grid_in_cvxpy(grid, 0.0)
-    quality = f"price of safety {(objective - bare) / (best - bare) - 1:+.0%}"
+    quality = f"cost of safety {(objective - bare) / (best - bare) - 1:+.0%}"
     show(f"power flow, {grid.n:,} buses", ours, "CVXPY, Clarabel", theirs, quality)
 
 

@@ -87,11 +87,13 @@ def asked(executor: Executor, progress: bool | None) -> Iterator[None]:
     """What the user's call asks for, for work that arises deep inside it."""
     if executor is not None:
         worker_count(executor)
-    token = _ASKED.set((executor, progress))
+    pool = _LocalPool(None)
+    token = _ASKED.set((pool if executor == "processes" else executor, progress))
     try:
         yield
     finally:
         _ASKED.reset(token)
+        pool.close()
 
 
 def run_as_asked(
@@ -154,6 +156,28 @@ def _work(payload: bytes, job: Any) -> Any:
     return _on_one_thread(_unpack(payload), job)
 
 
+class _LocalPool:
+    """Processes that start at the first job, and again after they were closed or one has died."""
+
+    def __init__(self, workers: int | None) -> None:
+        self._workers = workers
+        self._pool: Any = None
+
+    def submit(self, *call: Any) -> futures.Future:
+        with contextlib.suppress(futures.BrokenExecutor):
+            if self._pool is not None:
+                return self._pool.submit(*call)
+        self.close()
+        self._pool = loky.ProcessPoolExecutor(self._workers or loky.cpu_count(), env=_ONE_THREAD)
+        return self._pool.submit(*call)
+
+    def close(self, kills: bool = False) -> None:
+        pool, self._pool = self._pool, None
+        if pool is not None:
+            with contextlib.suppress(Exception):
+                pool.shutdown(kill_workers=kills)
+
+
 class _Dispatcher:
     def __init__(
         self, payload: bytes, collect: Callable, executor: Executor, workers: int | None
@@ -162,17 +186,12 @@ class _Dispatcher:
         count = functools.partial(worker_count, executor, workers)
         # A cluster grows, but this machine's cores stay, and are slow to count.
         self.count_workers = count if hasattr(executor, "nthreads") else functools.cache(count)
-        self.is_ours = isinstance(executor, str)
-        if self.is_ours:
-            executor = self._new_pool()
-        elif hasattr(executor, "get_executor"):
+        self.own_pool = _LocalPool(self.count_workers())
+        if hasattr(executor, "get_executor"):
             executor = executor.get_executor(pure=False)
-        self.pool = executor
+        self.pool = self.own_pool if isinstance(executor, str) else executor
         self.running: dict[futures.Future, tuple[Any, int]] = {}
         self.suspects: collections.deque[tuple[Any, int]] = collections.deque()
-
-    def _new_pool(self) -> Any:
-        return loky.ProcessPoolExecutor(self.count_workers(), env=_ONE_THREAD)
 
     def run(self, jobs: Iterable[Any]) -> None:
         waiting = collections.deque((job, 1) for job in jobs)
@@ -196,11 +215,8 @@ class _Dispatcher:
         try:
             future = self.pool.submit(_work, self.payload, job)
         except futures.BrokenExecutor:
-            if self.is_ours:
-                self.pool.shutdown(wait=False)
-            else:
-                warn("The executor lost a worker and cannot go on. Local processes take over.")
-            self.pool, self.is_ours = self._new_pool(), True
+            warn("The executor lost a worker and cannot go on. Local processes take over.")
+            self.pool = self.own_pool
             future = self.pool.submit(_work, self.payload, job)
         self.running[future] = job, attempt
 
@@ -218,11 +234,12 @@ class _Dispatcher:
 
     def _stop(self) -> None:
         """After an interrupt, keep what has finished and drop the rest."""
+        is_local = isinstance(self.pool, _LocalPool)
         for future, (job, _) in self.running.items():
             if future.done() and not future.cancelled() and future.exception() is None:
                 self.collect(job, future.result())
-            elif not self.is_ours:
+            elif not is_local:
                 future.cancel()
-        if self.is_ours:
-            with contextlib.suppress(Exception):
-                self.pool.shutdown(kill_workers=bool(self.running))
+        if is_local and self.running:
+            self.pool.close(kills=True)
+        self.own_pool.close()

@@ -9,9 +9,9 @@ from pyomo_solpath.errors import SolpathError
 
 
 class _LazyModule:
-    def __init__(self, name: str, extra: str | None = None) -> None:
+    def __init__(self, name: str, is_optional: bool = False) -> None:
         self._name = name
-        self._extra = extra
+        self._is_optional = is_optional
 
     def __getattr__(self, attribute: str) -> Any:
         if attribute.startswith("__"):
@@ -19,11 +19,11 @@ class _LazyModule:
         try:
             module = importlib.import_module(self._name)
         except ImportError as error:
-            if self._extra is None:
+            if not self._is_optional:
                 raise
+            package = self._name.partition(".")[0]
             raise SolpathError(
-                f"This needs {self._name.partition('.')[0]}. "
-                f'Install it with: pip install "pyomo-solpath[{self._extra}]"'
+                f"This needs {package}. Install it with: pip install {package}"
             ) from error
         return getattr(module, attribute)
 
@@ -37,5 +37,5 @@ cloudpickle = _LazyModule("cloudpickle")
 loky = _LazyModule("loky")
 threadpoolctl = _LazyModule("threadpoolctl")
 tqdm = _LazyModule("tqdm")
-pandas = _LazyModule("pandas", extra="examples")
-pyplot = _LazyModule("matplotlib.pyplot", extra="plot")
+pandas = _LazyModule("pandas", is_optional=True)
+pyplot = _LazyModule("matplotlib.pyplot", is_optional=True)

@@ -17,6 +17,8 @@ from pyomo_solpath.sampling.containers import (
     MadeRows,
     Unreadable,
     cells_of,
+    is_pandas,
+    is_xarray,
     labelled_columns,
 )
 from pyomo_solpath.sampling.dates import dates_in
@@ -62,7 +64,7 @@ def _form_of(data: Data) -> tuple[Layout, Pack, list[type]]:
             keys = _positions(first.shape).keys
         layout = Layout(keys, first.shape)
         return layout, functools.partial(_like, first.copy()), [_kind(first)] * len(keys)
-    if hasattr(data, "coords") or (hasattr(data, "iloc") and data.ndim == 1 and np.isscalar(first)):
+    if is_xarray(data) or (is_pandas(data) and data.ndim == 1 and np.isscalar(first)):
         return _SCALAR, _number, [_kind(data)]
     table = labelled_columns(data, Layout([object()], None)) if _has_labels(data, first) else None
     if table is None:
@@ -74,7 +76,7 @@ def _form_of(data: Data) -> tuple[Layout, Pack, list[type]]:
     keys = list(columns)
     if not keys:
         raise Unreadable("it has no column of numbers.")
-    if hasattr(data, "iloc") and data.ndim == 2:
+    if is_pandas(data) and data.ndim == 2:
         pack = functools.partial(_like, data.iloc[0].loc[keys].copy())
     elif getattr(first, "_fields", None) == tuple(keys):
         pack = type(first)._make
@@ -89,7 +91,7 @@ def _first_row(data: Data) -> Any:
         raise Unreadable("the data is empty. Give it one row for each sample.")
     if isinstance(data, Mapping) or hasattr(data, "columns") or not hasattr(data, "__len__"):
         return None
-    if not hasattr(data, "iloc"):
+    if not is_pandas(data):
         return next(iter(data))
     if data.index.nlevels == 1:
         return data.iloc[0]
@@ -99,7 +101,7 @@ def _first_row(data: Data) -> Any:
 
 
 def _has_axes(row: Any) -> bool:
-    return (hasattr(row, "iloc") or hasattr(row, "coords")) and row.ndim > 0
+    return (is_pandas(row) or is_xarray(row)) and row.ndim > 0
 
 
 def _has_labels(data: Data, first: Any) -> bool:
@@ -147,6 +149,6 @@ def _as_array(shape: tuple[int, ...], is_list: bool, cells: list[Any]) -> Any:
 def _like(row: Any, cells: list[Any]) -> Any:
     """With the labels of a pandas or xarray row, but not its date, which is no part of the data."""
     array = np.reshape(cells, row.shape)
-    if hasattr(row, "coords"):
+    if is_xarray(row):
         return row.copy(data=array).drop_vars([k for k, c in row.coords.items() if not c.dims])
     return type(row)(array, *(axis.copy() for axis in row.axes))

@@ -34,6 +34,8 @@ from pyomo_solpath.reformulations.framework.writer import Settings
 _SMALL, _MOST_SAMPLED = 30_000, 1_000_000
 """Coefficients of a sampled rival: for a pilot that costs next to nothing, and for one of a few
 seconds, which needs a sign that it will pay."""
+_BY_MOMENTS = ("allocation", "calibrated", "ellipsoid")
+"""The others write every training row."""
 _SAME_COST = 1e-7
 """Solver noise. A large fixed cost can dwarf a real difference."""
 _SAFE_ENOUGH = 2.0
@@ -55,7 +57,7 @@ class Choice:
 
 
 @dataclass(frozen=True, eq=False)
-class _Row:
+class _Option:
     choice: Choice
     suits: Callable[[Traits], bool]
     contests: Callable[[Traits, _Trial], bool] = lambda traits, leader: False
@@ -69,7 +71,7 @@ class _Row:
 class _Trial:
     """A family and its pilot, which outlive the reformulation."""
 
-    row: _Row
+    option: _Option
     family: Family
     driver: Driver
     pilot: Pilot
@@ -77,7 +79,7 @@ class _Trial:
 
     @property
     def name(self) -> str:
-        return self.row.choice.name
+        return self.option.choice.name
 
     @property
     def is_safe(self) -> bool:
@@ -100,23 +102,21 @@ def _tail_may_pay(traits: Traits, leader: _Trial) -> bool:
     if traits.directions < 2 or (traits.is_large and not leader.is_convex):
         return False
     is_cheap = leader.is_convex and traits.sampled_size <= _SMALL
-    if is_cheap and traits.has_joint_tail and not leader.row.is_fitted:
+    if is_cheap and traits.has_joint_tail and not leader.option.is_fitted:
         return True
-    if traits.sampled_size > _MOST_SAMPLED:
-        return False
     return not traits.is_sampled or traits.tail_turns(leader.pilot.solution_near(0.0))
 
 
-_WHOLE = _Row(
+_WHOLE = _Option(
     Choice("saa", {}, "the rows are the whole distribution, which it takes as it is"),
     lambda traits: not traits.is_sampled and traits.has_few_scenarios and not traits.has_stage,
 )
-_DECOMPOSED = _Row(
+_DECOMPOSED = _Option(
     Choice(Decomposed.name, {}, "a second stage joins the model only as far as its solutions need"),
     lambda traits: traits.has_stage,
     is_fitted=True,
 )
-_EVERY_ROW = _Row(
+_EVERY_ROW = _Option(
     Choice("scenario", {}, "every training row has to be served"),
     lambda traits: traits.needs_every_row,
 )
@@ -124,17 +124,17 @@ _TABLE = (
     _DECOMPOSED,
     _EVERY_ROW,
     _WHOLE,
-    _Row(
+    _Option(
         Choice("allocation", {}, "a joint constraint's risk goes where it saves most"),
         lambda traits: traits.may_fit and traits.has_wide_joint,
         is_fitted=True,
     ),
-    _Row(
+    _Option(
         Choice("calibrated", {}, "the data is not normal, so each constraint gets its own radius"),
         lambda traits: traits.may_fit and not traits.has_wide_joint and traits.has_many_shapes,
         is_fitted=True,
     ),
-    _Row(
+    _Option(
         Choice(
             "ellipsoid",
             {"covariance": "shrinkage", "mean": "shrinkage", "extend": True},
@@ -143,13 +143,13 @@ _TABLE = (
         lambda traits: traits.has_chance and not traits.has_stage,
         lambda traits, leader: leader.is_convex,
     ),
-    _Row(
+    _Option(
         Choice("cvar", {}, "it takes any constraint and keeps the problem class"),
         lambda traits: traits.has_chance,
         _tail_may_pay,
         lambda traits: 0.0 if traits.has_tail_rows else 1.0,
     ),
-    _Row(
+    _Option(
         Choice(
             "saa",
             {"margin": "stretch"},
@@ -157,11 +157,11 @@ _TABLE = (
         ),
         lambda traits: not traits.has_chance and traits.has_shortfall,
     ),
-    _Row(
+    _Option(
         Choice("saa", {}, "a margin on the sample mean keeps the problem class"),
         lambda traits: not traits.has_chance and not traits.has_shortfall,
     ),
-    _Row(
+    _Option(
         Choice(
             "divergence",
             {"phi": "chi2"},
@@ -172,7 +172,7 @@ _TABLE = (
             leader.is_convex and traits.directions > 1 and traits.sampled_size <= 3 * _SMALL
         ),
     ),
-    _Row(
+    _Option(
         Choice("discard", {}, "it can give up rows that no convex method leaves out"),
         lambda traits: traits.may_discard,
     ),
@@ -188,7 +188,9 @@ def expects_tail_fit(problem: Problem) -> bool:
 def for_given_mesh(training: Training) -> Iterator[Choice]:
     """The families that suit, of which the first that can be written is taken."""
     traits = Traits(training)
-    return (row.choice for row in _TABLE[:-1] if not row.is_fitted and row.suits(traits))
+    return (
+        option.choice for option in _TABLE[:-1] if not option.is_fitted and option.suits(traits)
+    )
 
 
 @contextlib.contextmanager
@@ -198,49 +200,49 @@ def chosen(
     """The best family's Driver. The model is reformulated inside the ``with`` block only."""
     traits, leader = Traits(training), None
     trials: list[_Trial] = []
-    errors: dict[_Row, SolpathError] = {}
+    errors: dict[_Option, SolpathError] = {}
     with contextlib.ExitStack() as written:
         latest = None
-        for row in _TABLE:
-            if not _is_worth_trying(row, traits, leader):
+        for option in _TABLE:
+            if not _is_worth_trying(option, traits, leader):
                 continue
             written.close()
-            family, latest = row.choice.family(), None
+            family, latest = option.choice.family(), None
             try:
                 driver = written.enter_context(driving(family, training, settings, progress))
                 pilot = driver.pilot()
             except _UNSUITABLE as error:
-                errors[row] = error
+                errors[option] = error
                 continue
-            objective = pilot.objective_at(row.handicap(traits))
+            objective = pilot.objective_at(option.handicap(traits))
             cost = math.inf if objective is None else training.problem.sign * objective
-            latest = _Trial(row, family, driver, pilot, cost)
+            latest = _Trial(option, family, driver, pilot, cost)
             trials.append(latest)
             leader = latest if leader is None or latest.beats(leader) else leader
         if leader is None:
-            raise [error for row, error in errors.items() if row is not _TABLE[-1]][-1]
+            raise [error for option, error in errors.items() if option is not _TABLE[-1]][-1]
         driver = leader.driver
         if leader is not latest:
             written.close()
             driver = written.enter_context(driving(leader.family, training, settings, progress))
             driver.outcomes.update(leader.driver.outcomes)
         driver.notes += _advice(traits, leader, errors)
-        yield driver, replace(leader.row.choice, reason=_reason(leader, trials))
+        yield driver, replace(leader.option.choice, reason=_reason(leader, trials))
 
 
-def _is_worth_trying(row: _Row, traits: Traits, leader: _Trial | None) -> bool:
+def _is_worth_trying(option: _Option, traits: Traits, leader: _Trial | None) -> bool:
     if leader is None:
-        return row.suits(traits)
-    if not row.suits(traits):
+        return option.suits(traits)
+    if not option.suits(traits):
         return False
-    if leader.row is _DECOMPOSED:  # Copies on all rows are dear, and only stand in for a failure.
+    if leader.option is _DECOMPOSED:
+        # Copies on all rows are dear, and only stand in for a failure.
         is_settled = bool(leader.pilot.solved()) or not leader.pilot.is_undecided
+    elif option.choice.name not in _BY_MOMENTS and traits.sampled_size > _MOST_SAMPLED:
+        is_settled = leader.pilot.best_score > 0  # It can take minutes, so even odds will do.
     else:
-        is_whole = leader.row in (_WHOLE, _EVERY_ROW)
-        # A family that writes so many rows can take minutes, so better than even odds will do.
-        is_likely = traits.sampled_size > _MOST_SAMPLED and leader.pilot.best_score > 0
-        is_enough = leader.is_safe or is_likely
-        is_settled = is_enough and (is_whole or not row.contests(traits, leader))
+        is_exact = leader.option in (_WHOLE, _EVERY_ROW)
+        is_settled = leader.is_safe and (is_exact or not option.contests(traits, leader))
     if is_settled:
         return False
     if not stopping.remaining():
@@ -260,10 +262,10 @@ def _reason(leader: _Trial, trials: list[_Trial]) -> str:
             reasons.append(f"solver '{solver}' failed on '{trial.name}' ({failure})")
         elif leader.is_safe:
             reasons.append(f"'{trial.name}' did not get safe enough on the training rows")
-    return ", and ".join(reasons) or leader.row.choice.reason
+    return ", and ".join(reasons) or leader.option.choice.reason
 
 
-def _advice(traits: Traits, leader: _Trial, errors: dict[_Row, SolpathError]) -> Iterator[str]:
+def _advice(traits: Traits, leader: _Trial, errors: dict[_Option, SolpathError]) -> Iterator[str]:
     """What would help, where a stronger route was closed."""
     if _WHOLE in errors:
         yield f"This may not be the true optimum, which 'saa' would find. {errors[_WHOLE]}"

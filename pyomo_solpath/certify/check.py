@@ -169,11 +169,10 @@ def _present_values(training: Training) -> np.ndarray:
     for variable in training.required:
         if variable.value is None and id(variable) not in thresholds:
             is_slope = variable.parent_component().local_name.endswith("_policy")
+            hint = " With policy='optimal', a Recourse needs only the first stage."
             raise ModelError(
                 f"Var '{variable.name}' has no value, so there is nothing to check. Solve the "
-                "model, load a result or set the value."
-                + " With policy='optimal', a Recourse needs only the first stage."
-                * is_slope
+                "model, load a result or set the value." + (hint if is_slope else "")
             )
     return np.array([variable.value for variable in training.variables], dtype=float)
 

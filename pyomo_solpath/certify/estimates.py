@@ -7,6 +7,7 @@ import functools
 import numpy as np
 
 from pyomo_solpath._util import stopping
+from pyomo_solpath._util.arrays import evenly_spread
 from pyomo_solpath._util.lazy import special
 from pyomo_solpath.certify.holdout import HoldoutTest
 from pyomo_solpath.recourse.nonlinear import NonlinearSecondStage
@@ -28,13 +29,13 @@ def add_estimates(result: Result, test: HoldoutTest, j: int) -> None:
     is_held_out = design.is_sampled and not np.isin(test.rows[:1], path.training_rows).any()
     if path.goal is not None and is_held_out and (stopping.remaining() or not path.goal.stages):
         count = _MOST_SOLVED if path.goal.stages else len(test.rows)
-        places = np.arange(len(test.rows))[:: -(-len(test.rows) // count)]
+        places = evenly_spread(len(test.rows), count)
         values = path.goal.on_rows(x, functools.partial(test.table.take, test.rows[places]))
         is_served = np.isfinite(values)
         own = design.of_rows(places[is_served])
         result.objective_interval = _interval(values[is_served], own, 1 - result.confidence)
     for event in test.evaluators:
-        if event.name in test.criterion.open and result.certified:
+        if event.name in test.criterion.without_limit and result.certified:
             result.notes.append(
                 f"'{event.name}' states no probability, so all training rows were served. What is "
                 f"certified is that its risk is at most {result.constraints[event.name].bound:.2%}."

@@ -54,11 +54,11 @@ def best_size(
     """
     fewest = max(criterion.neediest[0], 1)
     # With no limit to reach, as many rows serve to keep the risk low as to bound it.
-    fewest = max(fewest, n // 2 if criterion.open else 0)
+    fewest = max(fewest, n // 2 if criterion.without_limit else 0)
     fewest = max(fewest, n - _most_for_second_stages(problem, n, copies_all))
     most = max(fewest, n - max(FEWEST_TRAINING_ROWS, min(n // 5, _AMPLE_TRAINING_ROWS)))
     sizes = np.unique(np.linspace(fewest, most, _SIZES_COMPARED).round().astype(int))
-    risks = [claim.limit for claim in criterion.claims if claim.name not in criterion.open]
+    risks = [claim.limit for claim in criterion.claims if claim.name not in criterion.without_limit]
     if not risks:
         return int(sizes[0])
     worth = np.ceil(sizes / rows_for_one).astype(int)

@@ -39,7 +39,7 @@ from pyomo_solpath.validators.proofs import Proof
 from pyomo_solpath.validators.selection import Criterion
 
 T = TypeVar("T")
-_OPEN_RISK = 0.05
+_GUESSED_RISK = 0.05
 """Stands for the limit of a claim that has none, wherever a test must guess at its tail."""
 IF_UNCERTIFIED = ("raise", "return", "most_conservative")
 
@@ -65,17 +65,19 @@ def make_criterion(
     claims = [
         Claim(
             event.name,
-            _OPEN_RISK if event.is_open else event.risk,
+            _GUESSED_RISK if event.has_no_limit else event.risk,
             event.is_chance,
             event.is_chance or event.bounds is not None,
-            _OPEN_RISK if event.is_open else event.limit_position,
+            _GUESSED_RISK if event.has_no_limit else event.limit_position,
             event.tail_share,
         )
         for event in events
     ]
     beta = checks.complement(checks.probability(confidence, "confidence")) / shares
-    unlimited = frozenset(event.name for event in events if event.is_open)
-    return Criterion(make_validator(validator), claims, beta, checks.seed(seed), open=unlimited)
+    unlimited = frozenset(event.name for event in events if event.has_no_limit)
+    return Criterion(
+        make_validator(validator), claims, beta, checks.seed(seed), without_limit=unlimited
+    )
 
 
 def certified(

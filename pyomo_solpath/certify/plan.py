@@ -88,8 +88,8 @@ class Plan:
         return leans or (is_automatic and automatic.expects_tail_fit(problem))
 
     @property
-    def takes_order_statistics(self) -> bool:
-        """Whether all rows go to order statistics, where those apply."""
+    def is_automatic(self) -> bool:
+        """Whether the family and mesh are left to us. Naming order statistics leaves them so."""
         (choice, mesh), *others = self.entries
         return choice.name in (AUTO, _QUANTILES) and not (others or choice.options) and mesh is None
 

@@ -50,10 +50,11 @@ _WITHOUT_EFFECT = (
 
 @SolverFactory.register("solpath", doc="Certify data-driven constraints on held-out samples.")
 class SolpathSolver(OptSolver):
-    """Takes the arguments of ``solpath.solve``: as keywords, or in ``options``.
+    """Its ``solve`` takes the arguments of ``solpath.solve``, as keywords or in ``options``.
 
-    ``timelimit`` is its ``time_limit``, for the whole call.
-    The Result is in ``results.solpath``. The termination condition is optimal only if certified.
+    ``timelimit`` bounds the whole call, ``tee`` prints the report, and ``load_solutions=False``
+    leaves the variables as they were. It returns Pyomo's results, with the Result in
+    ``results.solpath``. The termination condition is optimal or feasible only if certified.
     """
 
     def __init__(self, options: dict[str, Any] | None = None, **keywords: Any) -> None:

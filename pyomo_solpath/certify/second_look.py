@@ -51,10 +51,8 @@ def with_rows_judged(test: HoldoutTest, path: Path, j: int | None) -> HoldoutTes
             "nothing, pass dependence='independent'; to go on with the latest rows regardless, "
             "dependence='serial'."
         )
-    criterion, has_passed = (
-        proof.adapted(test.stated).on(design),
-        is_planned and bool(test.tests.passed),
-    )
+    criterion = proof.adapted(test.stated).on(design)
+    has_passed = is_planned and bool(test.tests.passed)
     criterion.require_length(design, len(tested), len(rows), has_passed)
     if _lie_between(np.setdiff1d(path.training_rows, test.rows), tested, table):
         design = replace(design, doubt=f"{design.doubt} {_INTERLEAVED}".lstrip())

@@ -52,8 +52,10 @@ def solve(
 ) -> Result:
     """Solve a path, and load the best candidate that is feasible with the stated confidence.
 
-    Nothing in the model changes but the values of its variables, and those only when a solution
-    is loaded. The same inputs and seed give the same answer.
+    Loading a solution sets the variables, and refills the Suffixes that solvers fill, such as
+    ``dual``. An affine Recourse gains the Var ``<name>_policy``, and a CVaRConstraint the Var
+    ``<name>_threshold``. Nothing else in the model changes. The same inputs and seed give the same
+    answer.
 
     Args:
         model: A concrete Pyomo model with at least one declared constraint.
@@ -121,7 +123,7 @@ def solve(
                     problem.events, validator, confidence, seed, len(plan.entries)
                 )
                 split = split_rows(
-                    problem, rows, criterion, plan.fits_tail(problem), plan.takes_order_statistics
+                    problem, rows, criterion, plan.fits_tail(problem), plan.is_automatic
                 )
             assessment = Assessment(criterion, float(confidence), if_uncertified)
             result = certified(plan, split, assessment, progress, executor)

@@ -67,8 +67,9 @@ def split_rows(
     options: RowOptions,
     criterion: Criterion,
     fits_tail: bool,
-    takes_order_statistics: bool = False,
+    is_automatic: bool = False,
 ) -> Split:
+    """``is_automatic`` allows order statistics on all rows, and second stages without copies."""
     holdout = options.holdout
     in_parts = holdout is None and are_counted(criterion, options.dependence, options.groups)
     samples, further, tested = drawn_rows(
@@ -86,18 +87,24 @@ def split_rows(
             likely = judged(design, samples, everything, see, criterion.beta)
             design = likely if likely.kind == SERIAL else design
         further = None if design.kind == SERIAL else further
-        is_open = holdout is None and takes_order_statistics and further is None
-        count = count_quantiles(problem.events) if is_open and criterion.is_default else 0
+        may_use_all = holdout is None and is_automatic and further is None and criterion.is_default
+        count = count_quantiles(problem.events) if may_use_all else 0
         on_all_rows = _on_all_rows(samples, design, count, criterion)
         if on_all_rows is not None:
             assert on_all_rows.tested is not None
             training = Training(problem, samples, on_all_rows.tested, design=design, all_recur=True)
             return Split(training, on_all_rows)
-        advice = _advice(problem, count, criterion) if is_open and criterion.is_default else ""
+        advice = _advice(problem, count, criterion) if may_use_all else ""
         if holdout is None and tested is not None:
             holdout = tested / n
         size = _units_held_out(
-            problem, n, holdout, design, criterion.on(design), fits_tail, not takes_order_statistics
+            problem,
+            n,
+            holdout,
+            design,
+            criterion.on(design),
+            fits_tail,
+            copies_all=not is_automatic,
         )
         rows, held_out = design.split(samples, problem.columns, criterion.seed, size)
     else:

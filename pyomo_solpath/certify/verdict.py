@@ -193,8 +193,9 @@ def _constraints(
     for event, own, holds in zip(test.evaluators, numbers.tolist(), tests.holds(j).tolist()):
         kind = "chance" if event.is_chance else "cvar" if event.is_cvar else "expectation"
         estimate, bound, test_bound, limit = own
-        if event.name in criterion.open:
-            limit, bound = test_bound, test_bound + 0 * bound
+        if event.name in criterion.without_limit:
+            # Its test bound holds at whichever candidate is chosen, and is all that is claimed.
+            limit, bound = test_bound, np.nan if np.isnan(bound) else test_bound
         sense = "<=" if event.sign > 0 else ">="
         found[event.name] = ConstraintResult(
             event.name, kind, sense, estimate, bound, test_bound, limit, holds

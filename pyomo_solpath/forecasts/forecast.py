@@ -177,7 +177,8 @@ class _Sizes:
     def fit(forecasts: np.ndarray, errors: np.ndarray) -> _Sizes:
         sizes = np.abs(errors - np.median(errors, axis=0))
         mean = np.where(sizes.any(axis=0), sizes.mean(axis=0), 1.0)
-        line, varies = _Sizes(mean, 0 * mean, mean), np.ptp(forecasts, axis=0) > 1e-9 * mean
+        line = _Sizes(mean, np.zeros_like(mean), mean)
+        varies = np.ptp(forecasts, axis=0) > 1e-9 * mean
         for _ in range(2):  # Least squares, and again with less weight on the noisy rows.
             weights = line(forecasts) ** -2
             weights /= weights.sum(axis=0)

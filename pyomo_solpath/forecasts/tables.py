@@ -15,6 +15,9 @@ from pyomo_solpath.sampling.containers import (
     Layout,
     Unreadable,
     cells_of,
+    is_blank,
+    is_pandas,
+    is_xarray,
     labelled_columns,
     row_labels_of,
 )
@@ -74,7 +77,7 @@ class Table:
             return replace(self, labels=other.labels, frame=None)
         places = list(map(Labels(self.labels).places_of, other.labels))
         if missing := [label for label, own in zip(other.labels, places) if len(own) != 1]:
-            if Labels(self.labels).count_positions:
+            if Labels(self.labels).are_positions:
                 return replace(self, labels=None).in_order_of(other)
             raise DataError(
                 f"Forecast: {self.what} needs one value for each of {missing[:5]}, as "
@@ -95,7 +98,7 @@ def _column(given: Any, what: str) -> np.ndarray:
     if cells.ndim != 1:
         raise DataError(f"Forecast: a column of {what} has the shape {cells.shape}. Give it flat.")
     if cells.dtype.kind not in "biuf":
-        listed = [None if _is_blank(cell) else cell for cell in cells]
+        listed = [None if is_blank(cell) or cell != cell else cell for cell in cells]
         if any(not hasattr(cell, "__float__") for cell in listed if cell is not None) or (
             cells.dtype.kind in "USMm"
         ):
@@ -107,14 +110,10 @@ def _column(given: Any, what: str) -> np.ndarray:
     return cells.astype(float)
 
 
-def _is_blank(cell: Any) -> bool:
-    return cell is None or type(cell).__name__ == "NAType" or bool(cell != cell)
-
-
 def read_table(data: Data, what: str) -> Table:
     """A column of dates dates the rows, and is no column of the table."""
-    data = data.to_pandas() if hasattr(data, "coords") and 0 < data.ndim <= 2 else data
-    frame = data.copy() if hasattr(type(data), "iloc") else None
+    data = data.to_pandas() if is_xarray(data) and 0 < data.ndim <= 2 else data
+    frame = data.copy() if is_pandas(data) else None
     try:
         labels, columns, shape = _columns_of(data)
     except (Unreadable, ValueError) as cause:
@@ -133,9 +132,9 @@ def read_table(data: Data, what: str) -> Table:
 
 
 def _columns_of(data: Data) -> tuple[list[Any] | None, list[Any], tuple[int, ...]]:
-    if hasattr(type(data), "iloc") and data.ndim == 1:
+    if is_pandas(data) and data.ndim == 1:
         return None if data.name is None else [data.name], [data], ()
-    if hasattr(type(data), "iloc"):
+    if is_pandas(data):
         return list(data.columns), [data.iloc[:, j] for j in range(data.shape[1])], data.shape[1:]
     labelled = labelled_columns(data, Layout([None], ()))
     if labelled is not None:
@@ -187,7 +186,7 @@ def aligned(known: Table, outcomes: Table) -> tuple[np.ndarray, Table]:
         is_labelled = True
     elif is_labelled:
         # A default index counts positions.
-        is_labelled = not any(Labels(list(index)).count_positions for index in (own, wanted))
+        is_labelled = not any(Labels(list(index)).are_positions for index in (own, wanted))
     if is_labelled or len(known) != len(outcomes):
         raise DataError(
             f"Forecast: the {len(known)} rows of {known.what} do not match the {len(outcomes)} of "

@@ -160,11 +160,10 @@ def summary_of(
     for param in params:
         standing_for = f" (for {param.original_name})" if param.original_name else ""
         if (layout := param.built_layout) is not None and layout.source is not None:
+            has_derived = len(param.from_same_source()) > len(layout.source.keywords)
             if not layout.keyword:
                 standing_for = f" (from {_listed(layout.source.keywords)})"
-            elif not places[id(param)] and len(param.from_same_source()) > len(
-                layout.source.keywords
-            ):
+            elif not places[id(param)] and has_derived:
                 continue  # It acts through the derived numbers.
         where = _listed(list(places[id(param)]) or ["nothing"])
         parts.append(f"{param.name}{standing_for} in {where}")

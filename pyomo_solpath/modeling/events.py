@@ -47,7 +47,7 @@ class Event:
     tail: CVaRTail | None = None
     stage: LinearStage | NonlinearStage | None = None
     """If set, the event is that this has a solution. The one inequality only lists its inputs."""
-    is_open: bool = False
+    has_no_limit: bool = False
     """Whether no probability is stated, so that the test only bounds the risk."""
     entries: list[UncertainParamData] = field(init=False)
     variables: list[Variable] = field(init=False)
@@ -126,7 +126,7 @@ class Event:
             limit_position=self.limit_position,
             limit=Tape([self.limit], local),
             typical=typical,
-            is_open=self.is_open,
+            has_no_limit=self.has_no_limit,
             is_cvar=self.is_cvar,
             tail_share=self.tail_share,
             threshold=None if self.tail is None else local[id(self.tail.threshold)],

@@ -28,7 +28,7 @@ def freeze(g: Expr, inputs: Mapping[int, int], among: np.ndarray, column_of: Col
     affine = formula is not None
     if not affine:
         columns = list(column_of.of(uncertain_in([g])))
-        formula = Tape([g], inputs, lambda xi: int(np.searchsorted(among, column_of(xi))))
+        formula = Tape([g], inputs, column_of.among(among))
     whole = len(columns) == len(among)
     return Inequality(formula, affine, slice(None) if whole else np.searchsorted(among, columns))
 

@@ -207,7 +207,11 @@ class Problem:
     def _read_recourse(self, owner: Any) -> None:
         variables, stated = owner.variables, owner.probability_of(owner)
         event_with = functools.partial(
-            Event, owner.name, probability=stated or 1.0, sources=[owner], is_open=stated is None
+            Event,
+            owner.name,
+            probability=stated or 1.0,
+            sources=[owner],
+            has_no_limit=stated is None,
         )
         covered = self.ordinary.covered.get(id(owner), [])
         conditions = list(conditions_of(variables, covered, self._read_as))

@@ -111,10 +111,8 @@ class StackAt:
         place = np.full(len(stack), -1)
         place[inequalities] = np.arange(len(inequalities))
         own = np.flatnonzero((place >= 0)[stack.owner] & ~stack.is_constant)
-        cells, shape = (
-            (stack.column[own], place[stack.owner[own]]),
-            (len(stack.columns), len(inequalities)),
-        )
+        cells = (stack.column[own], place[stack.owner[own]])
+        shape = (len(stack.columns), len(inequalities))
         if len(own) < _SPARSE * shape[0] * shape[1]:
             a, errors = (
                 sparse.csc_array((v[own], cells), shape) for v in (self.values, self.errors)

@@ -6,6 +6,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from pyomo_solpath._util.arrays import irregular_point
 from pyomo_solpath._util.lazy import sparse
 from pyomo_solpath.modeling.events import Event
 from pyomo_solpath.sampling.dependence import See, Views
@@ -49,8 +50,7 @@ def trial_views(events: Sequence[Event], table: SampleTable) -> See:
 
 def _directions(events: Sequence[Event]) -> Iterator[_Direction]:
     for event in events:
-        # An irregular point, at which terms are unlikely to cancel.
-        x = 1 + 0.5 * np.sin(np.arange(len(event.variables)))
+        x = irregular_point(len(event.variables))
         for inequality in event.frozen:
             functions, columns = inequality.formula, event.columns[inequality.columns]
             with np.errstate(all="ignore"):

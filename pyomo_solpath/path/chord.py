@@ -59,9 +59,8 @@ class Chord:
         x = safe.values + share * (bold.values - safe.values)
         if self._requirements.fault(x):
             return np.nan, x
-        if (
-            self.training.stages.priced
-        ):  # That takes solves, so only the chosen candidate gets them.
+        if self.training.stages.priced:
+            # Its true cost takes solves, which only the chosen candidate gets.
             return safe.objective + share * (bold.objective - safe.objective), x
         return self.training.objective_at(x), x
 

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pyomo.environ as pyo
 
+from pyomo_solpath._util.arrays import irregular_point
 from pyomo_solpath._util.types import Block
 from pyomo_solpath.sampling.table import SampleTable
 
@@ -41,10 +42,8 @@ def _overlap(old: SampleTable, new: SampleTable) -> bool:
     if old.n_columns != new.n_columns or not old.n_columns:
         return False
     # A row goes by one irregular sum of its values.
-    columns = np.arange(old.n_columns)
-    before, now = (
-        (t.take(slice(None), columns) * (2 + np.sin(columns))).sum(axis=1) for t in (old, new)
-    )
+    columns, weights = np.arange(old.n_columns), irregular_point(old.n_columns)
+    before, now = ((t.take(slice(None), columns) * weights).sum(axis=1) for t in (old, new))
     shorter, longer = sorted((before, now), key=len)
     changes = np.count_nonzero(np.diff(shorter))
     if (

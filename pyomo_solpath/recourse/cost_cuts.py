@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from pyomo_solpath._util.arrays import evenly_spread
 from pyomo_solpath.recourse.cuts import Offsets, Priced
 
 _BUNDLES, _EXACT_BUNDLES = 25, 50
@@ -56,7 +57,7 @@ def _extended(priced: Priced, offsets: np.ndarray) -> Priced:
     """
     served, costs, slopes = np.isfinite(priced.costs), priced.costs.copy(), priced.slopes.copy()
     if served.any() and not served.all():
-        some = np.flatnonzero(served)[:: -(-served.sum() // _MOST_DUALS)]
+        some = np.flatnonzero(served)[evenly_spread(served.sum(), _MOST_DUALS)]
         u = slopes[some]
         values = offsets[~served] @ u.T + costs[some] - (u * offsets[some]).sum(axis=1)
         costs[~served], slopes[~served] = values.max(axis=1), u[values.argmax(axis=1)]

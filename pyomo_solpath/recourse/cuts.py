@@ -55,9 +55,7 @@ class Offsets:
             *(own.constant for own in parts),
             *(a for own in parts for a in own.coefficients.values()),
         ]
-        tape = Tape(
-            roots, {}, lambda xi: int(np.searchsorted(event.columns, problem.column_of(xi)))
-        )
+        tape = Tape(roots, {}, problem.column_of.among(event.columns))
         outputs, m = tape(None, rows.T), len(parts)
         constants = np.column_stack([np.broadcast_to(own, len(rows)) for own in outputs[:m]])
         entries = np.array(np.broadcast_arrays(np.zeros(1), *outputs[m:]))[1:].T

@@ -44,10 +44,8 @@ class System:
     def _colours(self) -> np.ndarray:
         """Variables of one colour share no function, so one difference moves them all."""
         functions, variables = self.pattern
-        colours, taken = (
-            np.zeros(len(self.units), dtype=int),
-            [set[int]() for _ in self.is_equality],
-        )
+        colours = np.zeros(len(self.units), dtype=int)
+        taken = [set[int]() for _ in self.is_equality]
         for j in range(len(colours)):
             own = functions[variables == j]
             used = set[int]().union(*(taken[i] for i in own))
@@ -82,15 +80,15 @@ class System:
                 break
             g, slopes = self.linearised(x, y[active], rows[active])
             sizes = self.totals(np.abs(slopes * y[active][:, self.pattern[1]]))
-            is_open = (np.abs(g) > _SOLVED * sizes)[:, self.is_equality].any(axis=1)
+            is_unsolved = (np.abs(g) > _SOLVED * sizes)[:, self.is_equality].any(axis=1)
             own = np.column_stack(
                 [g[:, self.is_equality], slopes[:, self.is_equality[self.pattern[0]]]]
             )
-            is_open &= np.isfinite(own).all(axis=1)
-            active = active[is_open]
+            is_unsolved &= np.isfinite(own).all(axis=1)
+            active = active[is_unsolved]
             if len(active):
                 y[active], has_moved = self._step(
-                    x, y[active], rows[active], g[is_open], slopes[is_open]
+                    x, y[active], rows[active], g[is_unsolved], slopes[is_unsolved]
                 )
                 active = active[has_moved]
         return y

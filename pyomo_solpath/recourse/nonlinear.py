@@ -18,7 +18,6 @@ import pyomo.environ as pyo
 from pyomo_solpath._util import stopping
 from pyomo_solpath.errors import SolverError
 from pyomo_solpath.modeling.expressions.rebuilding import rebuilt
-from pyomo_solpath.modeling.expressions.tape import Tape
 from pyomo_solpath.modeling.expressions.walk import is_plain
 from pyomo_solpath.recourse.newton import System
 from pyomo_solpath.recourse.serving import HOPELESS, MOST_SLACK, TOLERANCE, Found, ServedRows
@@ -46,13 +45,7 @@ class Scale(NamedTuple):
 class NonlinearSecondStage(ServedRows):
     """``tape`` gives each g and then the cost, from x and y as its inputs."""
 
-    tape: Tape
-    pattern: tuple[np.ndarray, np.ndarray]
-    is_equality: np.ndarray
-    is_integer: np.ndarray
-    bounds: np.ndarray
     start: np.ndarray
-    typical: np.ndarray
 
     @functools.cached_property
     def system(self) -> System:
@@ -230,10 +223,8 @@ class _Solver:
             bounds=lambda _, i, j: tuple(ends[j]),
             initialize=lambda _, i, j: values[i][j],
         )
-        m.worst, m.gap = (
-            pyo.VarList(bounds=(-MOST_SLACK, None), initialize=1),
-            pyo.VarList(bounds=(0, None), initialize=0),
-        )
+        m.worst = pyo.VarList(bounds=(-MOST_SLACK, None), initialize=1)
+        m.gap = pyo.VarList(bounds=(0, None), initialize=0)
         m.rows = pyo.ConstraintList()
         sizes = self._scale.constraints.tolist()
         for i, row in enumerate(rows):

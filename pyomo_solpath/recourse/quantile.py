@@ -59,11 +59,9 @@ class Quantile:
         place = int(self._places(order, self._read_at))
         if self.is_exact:
             return slopes[order[place]]
-        near, mean, mean_slope = (
-            order[place // 2 : 2 * place + 1],
-            self.shares @ g,
-            self.shares @ slopes,
-        )
+        near = order[place // 2 : 2 * place + 1]
+        mean = self.shares @ g
+        mean_slope = self.shares @ slopes
         rise = g[near].mean() - mean
         stretch = np.clip((value - mean) / rise, 0, 1e3) if rise > 0 else 1.0
         return mean_slope + stretch * (slopes[near].mean(axis=0) - mean_slope)

@@ -94,44 +94,40 @@ class RowProgram:
         scaled = Numbers(
             numbers.entries * units[columns] / sizes[rows], numbers.offsets / sizes, costs
         )
-        is_open = np.isfinite(numbers.offsets).all(axis=1)
-        is_open &= np.isfinite(numbers.entries).all(axis=1) & np.isfinite(numbers.costs).all(axis=1)
-        z, duals = (np.full((len(is_open), count), np.nan) for count in (self._n + 1, self._m))
+        is_waiting = np.ones(len(numbers.offsets), dtype=bool)
+        for part in numbers:
+            is_waiting &= np.isfinite(part).all(axis=1)
+        z, duals = (np.full((len(is_waiting), count), np.nan) for count in (self._n + 1, self._m))
         is_linear = len(scaled.entries) == 1 and not self._has_integers
-        has_rays, has_bases = (
-            is_linear and self._goal is not Goal.SLACK,
-            is_linear and len(costs) == 1,
-        )
+        has_rays = is_linear and self._goal is not Goal.SLACK
+        has_bases = is_linear and len(costs) == 1
         if self.rays and has_rays:
-            _fail_by(self.rays, numbers.offsets, z, is_open)
-        for i in range(len(is_open)):
-            if not is_open[i]:
+            _fail_by(self.rays, numbers.offsets, z, is_waiting)
+        for i in range(len(is_waiting)):
+            if not is_waiting[i]:
                 continue
             own = scaled.entries[i % len(scaled.entries)], -scaled.offsets[i], costs[i % len(costs)]
             z[i] = self._solve(*own)
             if has_rays and z[i, -1] == HOPELESS:
                 if (ray := self._ray(numbers.offsets[i])) is not None:
                     self.rays.append(ray)
-                    _fail_by([ray], numbers.offsets, z, is_open)
-                if is_open[i]:  # It may be on the very edge.
+                    _fail_by([ray], numbers.offsets, z, is_waiting)
+                if is_waiting[i]:  # It may be on the very edge.
                     with self._highs.temporarily("primal_feasibility_tolerance", TOLERANCE):
                         z[i] = self._solve(*own)
-            is_open[i] = False
+            is_waiting[i] = False
             if np.isnan(z[i]).any():
                 continue
             if self._goal is Goal.COST and not self._has_integers:
                 duals[i] = self._highs.row_duals()
             if self._credit > self._price and (has_bases or self._goal is not Goal.COST):
-                rest = np.flatnonzero(is_open)
+                rest = np.flatnonzero(is_waiting)
                 if len(rest) > self._price:
-                    fits, found = (self._with_this_basis if has_bases else self._with_this_y)(
-                        z[i], scaled.take(rest)
-                    )
-                    z[rest[fits]], duals[rest[fits]], is_open[rest[fits]] = (
-                        found[fits],
-                        duals[i],
-                        False,
-                    )
+                    reuse = self._with_this_basis if has_bases else self._with_this_y
+                    fits, found = reuse(z[i], scaled.take(rest))
+                    z[rest[fits]] = found[fits]
+                    duals[rest[fits]] = duals[i]
+                    is_waiting[rest[fits]] = False
                     self._credit += fits.sum() - self._price
         y = np.clip(z[:, :-1] * units, *self._shape.bounds) + 0.0
         return Solved(Found(y, z[:, -1]), -duals * largest / sizes)
@@ -196,7 +192,7 @@ class RowProgram:
             elastic = np.flatnonzero(~shape.is_equality)
             cells = (
                 np.append(shape.pattern[0], elastic),
-                np.append(shape.pattern[1], elastic * 0 + self._n),
+                np.append(shape.pattern[1], np.full(len(elastic), self._n)),
             )
             numbers = np.append(entries, -np.ones(len(elastic)))
             self._matrix = matrix = sparse.csr_array((numbers, cells), (self._m, self._n + 1))
@@ -242,10 +238,10 @@ class RowProgram:
 
 
 def _fail_by(
-    rays: list[np.ndarray], offsets: np.ndarray, z: np.ndarray, is_open: np.ndarray
+    rays: list[np.ndarray], offsets: np.ndarray, z: np.ndarray, is_waiting: np.ndarray
 ) -> None:
-    """Closes the open rows that a ray clearly fails."""
-    table, rest = np.array(rays), np.flatnonzero(is_open)
+    """Settles the waiting rows that a ray clearly fails."""
+    table, rest = np.array(rays), np.flatnonzero(is_waiting)
     values = (offsets[rest] @ table[:, :-1].T + table[:, -1]).max(axis=1)
     fails = values > _CLEARLY
-    z[rest[fails], -1], is_open[rest[fails]] = values[fails], False
+    z[rest[fails], -1], is_waiting[rest[fails]] = values[fails], False

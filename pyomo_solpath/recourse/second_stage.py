@@ -17,6 +17,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from pyomo_solpath._util.arrays import irregular_point
 from pyomo_solpath._util.lazy import sparse
 from pyomo_solpath.modeling.expressions.tape import ROUND_OFF, Tape
 from pyomo_solpath.recourse.row_program import Goal, Numbers, RowProgram, Shape, Sizes
@@ -69,14 +70,8 @@ class _Outputs(NamedTuple):
 class SecondStage(ServedRows):
     """``tape`` gives the entries of W at ``pattern``, then r, then q. Bounds are rows of W."""
 
-    tape: Tape
-    pattern: tuple[np.ndarray, np.ndarray]
-    is_equality: np.ndarray
-    is_integer: np.ndarray
-    bounds: np.ndarray
     is_fixed: bool
     """Whether W and q are the same on every row."""
-    typical: np.ndarray
 
     @functools.cached_property
     def _outputs(self) -> list[Any]:
@@ -242,7 +237,7 @@ class SecondStage(ServedRows):
         mean = numbers.offsets.mean(axis=0)
         program = RowProgram(self.shape, self.sizes_at(x), Goal.FEASIBILITY)
         program.solve(numbers._replace(offsets=mean + _FAR_OUT * (numbers.offsets - mean)))
-        elsewhere = x + (1 + np.abs(x)) * (1 + np.sin(np.arange(len(x))) / 2)
+        elsewhere = x + (1 + np.abs(x)) * irregular_point(len(x))
         moves = self.numbers(elsewhere, self.typical[:_PROBED_ROWS]).offsets - numbers.offsets
         return [ray for ray in program.rays if np.abs(moves @ ray[:-1]).max() > TOLERANCE]
 

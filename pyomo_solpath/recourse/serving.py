@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -77,12 +78,16 @@ def _on_part(work: Callable[[slice], Any], step: int, start: int) -> Any:
     return work(slice(start, start + step))
 
 
+@dataclass(eq=False)
 class ServedRows(Stored):
     """A second stage as the formula of an Inequality, whose g is each row's violation."""
 
     tape: Tape
+    pattern: tuple[np.ndarray, np.ndarray]
+    """Each pair of a constraint and a variable in it."""
     is_equality: np.ndarray
     is_integer: np.ndarray
+    bounds: np.ndarray
     typical: np.ndarray
     """A few training rows, by which its sizes are measured."""
 

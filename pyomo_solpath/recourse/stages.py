@@ -75,14 +75,15 @@ def _program(
     inputs = [*event.variables, *(stage.variables if isinstance(stage, NonlinearStage) else ())]
     local = {id(variable): j for j, variable in enumerate(inputs)}
     parts, pairs = stage.expressions, stage.pattern
-    tape = Tape(parts, local, lambda xi: int(np.searchsorted(event.columns, problem.column_of(xi))))
+    tape = Tape(parts, local, problem.column_of.among(event.columns))
     constraints, variables = np.array(pairs, dtype=np.intp).reshape(-1, 2).T
     is_integer = np.array([not variable.is_continuous() for variable in stage.variables])
-    shared = tape, (constraints, variables), np.array(stage.is_equality, bool), is_integer
+    is_equality = np.array(stage.is_equality, bool)
+    shared = tape, (constraints, variables), is_equality, is_integer, stage.bounds, typical
     if isinstance(stage, NonlinearStage):
-        return NonlinearSecondStage(*shared, stage.bounds, _start(stage), typical)
+        return NonlinearSecondStage(*shared, _start(stage))
     is_fixed = not is_uncertain(*parts[: len(pairs)], *stage.cost.values())
-    return SecondStage(*shared, stage.bounds, is_fixed, typical)
+    return SecondStage(*shared, is_fixed)
 
 
 def _start(stage: NonlinearStage) -> np.ndarray:

@@ -169,11 +169,9 @@ class Result(Stored):
         Where there are over ten, the column ``tightest`` names the closest to failing, and
         ``failing`` counts those that fail.
         """
-        frame, positions, table = (
-            self.path.to_frame(),
-            np.arange(len(self.path)),
-            self.statistics.table,
-        )
+        frame = self.path.to_frame()
+        positions = np.arange(len(self.path))
+        table = self.statistics.table
         names = list(table)
         if checks.one_of(constraints, ("all", "binding"), "constraints") == "binding":
             names = [line.name for line in binding(self)]

@@ -51,7 +51,7 @@ class Labels:
         self._places: dict[Any, list[int]] = {}
         for position, label in enumerate(labels):
             self._places.setdefault(label, []).append(position)
-        self.count_positions = list(labels) == list(range(len(labels)))
+        self.are_positions = list(labels) == list(range(len(labels)))
         """Whether they are a default index, which stands for no names at all."""
 
     def places_of(self, *names: Any) -> list[int]:
@@ -100,18 +100,18 @@ def hides_its_rows(data: Data) -> bool:
     """Whether it takes the index sets to tell which of its axes holds the samples."""
     if isinstance(data, Mapping):
         return any(map(hides_its_rows, data.values()))
-    if _is_pandas(data):
+    if is_pandas(data):
         return bool(data.ndim == 1 and data.index.nlevels > 1)
-    return bool(_is_xarray(data) and data.ndim > 1)
+    return bool(is_xarray(data) and data.ndim > 1)
 
 
 def row_labels_of(data: Data) -> Any:
     """The pandas Index along axis 0, if there is one."""
     if isinstance(data, MadeRows):
         return row_labels_of(data.rows)
-    if _is_xarray(data):
+    if is_xarray(data):
         return data.indexes.get(data.dims[0]) if data.dims else None
-    return data.index if _is_pandas(data) else None
+    return data.index if is_pandas(data) else None
 
 
 def take_rows(data: Data, rows: np.ndarray, n_rows: int) -> Any:
@@ -120,20 +120,19 @@ def take_rows(data: Data, rows: np.ndarray, n_rows: int) -> Any:
         return MadeRows(take_rows(data.rows, rows, n_rows), None, data.assumption)
     if isinstance(data, Mapping):
         return {key: take_rows(part, rows, n_rows) for key, part in data.items()}
-    if _is_pandas(data) and len(data) != n_rows:
+    if is_pandas(data) and len(data) != n_rows:
         return _take_from_long_form(data, rows, n_rows)
-    if _is_pandas(data):
+    if is_pandas(data):
         return data.iloc[rows].reset_index(drop=True)
-    if _is_xarray(data):
+    if is_xarray(data):
         dim = data.dims[data.shape.index(n_rows)]
         return data.isel({dim: rows}).drop_vars(dim, errors="ignore")
     if hasattr(data, "column_names"):
         return data.take(rows)
     if isinstance(data, Sequence) and _has_records(data):
         return [data[row] for row in rows]
-    return (data if hasattr(data, "to_frame") or hasattr(data, "columns") else np.asarray(data))[
-        rows
-    ]
+    is_polars = hasattr(data, "to_frame") or hasattr(data, "columns")
+    return data[rows] if is_polars else np.asarray(data)[rows]
 
 
 def _take_from_long_form(series: Any, rows: np.ndarray, n_rows: int) -> Any:
@@ -152,11 +151,11 @@ def _take_from_long_form(series: Any, rows: np.ndarray, n_rows: int) -> Any:
 
 def labelled_columns(data: Data, layout: Layout) -> LabelledColumns | None:
     """None only if nothing in ``data`` says which column is which."""
-    if _is_xarray(data):
+    if is_xarray(data):
         return _from_xarray(data, layout)
     if isinstance(data, Mapping):
         return LabelledColumns(list(data), list(data.values()).__getitem__)
-    if _is_pandas(data):
+    if is_pandas(data):
         return _from_series(data, layout) if data.ndim == 1 else _from_pandas(data, layout)
     if hasattr(data, "collect"):
         raise Unreadable("the data is a lazy frame. Pass data.collect().")
@@ -174,12 +173,17 @@ def labelled_columns(data: Data, layout: Layout) -> LabelledColumns | None:
     return _from_records(data, layout) if is_list and _has_records(data) else None
 
 
-def _is_pandas(data: Data) -> bool:
+def is_pandas(data: Data) -> bool:
     return hasattr(type(data), "iloc")
 
 
-def _is_xarray(data: Data) -> bool:
+def is_xarray(data: Data) -> bool:
     return hasattr(type(data), "coords") and not isinstance(data, Mapping)
+
+
+def is_blank(cell: Any) -> bool:
+    """None, or pandas's NA."""
+    return cell is None or type(cell).__name__ == "NAType"
 
 
 def _has_keys(labels: Any, keys: Any) -> bool:
@@ -317,13 +321,13 @@ def cells_of(row: Any) -> list[tuple[Any, Any]] | None:
     """The labels and values of one sample, or None if it has no labels."""
     if isinstance(row, Mapping):
         return list(row.items())
-    if _is_xarray(row):
+    if is_xarray(row):
         levels = [_axis_labels(row, dim) for dim in row.dims]
         if not any(levels):
             return None
         labels = itertools.product(*(level or range(n) for level, n in zip(levels, row.shape)))
         return list(zip(map(_flat, labels), np.ravel(row)))
-    if _is_pandas(row):
+    if is_pandas(row):
         return list(zip(map(_flat, itertools.product(*row.axes)), np.ravel(row)))
     if hasattr(row, "columns"):
         raise Unreadable("the data is a list of tables. Concatenate them into one.")

@@ -13,6 +13,7 @@ from typing import Any
 
 import numpy as np
 
+from pyomo_solpath._util.arrays import irregular_point
 from pyomo_solpath._util.stored import Stored, renamed
 
 ROUND_OFF = 1e-15
@@ -138,11 +139,11 @@ class Evaluator(Stored):
     threshold: int | None = None
     """For a CVaR, the place of its threshold among its variables. An old pickle has none, and
     holds in ``bounds`` the range of the whole formula."""
-    is_open: bool = False
+    has_no_limit: bool = False
 
     def upgraded(self, attributes: dict[str, Any], version: int) -> dict[str, Any]:
         old = {"_rows": "inequalities", "_limit": "limit", "_typical": "typical"}
-        return renamed(attributes, room="limit_position", **old)
+        return renamed(attributes, room="limit_position", is_open="has_no_limit", **old)
 
     @property
     def is_affine(self) -> bool:
@@ -151,8 +152,7 @@ class Evaluator(Stored):
     @functools.cached_property
     def _scales(self) -> list[tuple[float, float]]:
         """The size and unit of each inequality, and last of the whole event."""
-        # An irregular point, at which terms are unlikely to cancel.
-        generic = 1 + 0.5 * np.sin(np.arange(len(self.positions)))[:, None]
+        generic = irregular_point(len(self.positions))[:, None]
         at_zero, spreads = self._raw(0 * generic), list(map(_spread, self._raw(generic)))
         if not any(spreads) and not self.is_affine:
             # As in min(demand, stock), the data may show only once the variables reach it.

@@ -52,7 +52,7 @@ def by_index(parameter: Param, owner: str, layout: Layout) -> Any:
         # As in NumPy, a parameter with one axis runs along the last index set.
         shape = shape[-1:]
         layout = Layout([key[-1] for key in layout.keys[: shape[0]]], shape)
-    if Labels(labels).count_positions and not set(layout.keys) <= set(labels):
+    if Labels(labels).are_positions and not set(layout.keys) <= set(labels):
         return np.asarray(parameter)
     if len(set(labels)) < len(labels):
         raise DataError(f"UncertainParam '{owner}': a parameter of its sampler has a label twice.")

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from pyomo_solpath._util.arrays import irregular_point
 from pyomo_solpath._util.lazy import special
 from pyomo_solpath.sampling import serial
 
@@ -205,7 +206,7 @@ def resampled_from(data: np.ndarray) -> int:
     Rounded or counted values recur too. But their gaps are even, or often the least possible, and
     some of them are far more common than others.
     """
-    keys = np.einsum("nc,c->n", data, 2 + np.sin(np.arange(data.shape[1])))
+    keys = np.einsum("nc,c->n", data, irregular_point(data.shape[1]))
     _, first, counts = np.unique(keys, return_index=True, return_counts=True)
     if len(counts) < 2 * FEWEST_UNUSUAL or len(counts) > 0.85 * len(data):
         return 0

@@ -19,6 +19,7 @@ from pyomo_solpath.sampling.containers import (
     Layout,
     MadeRows,
     Unreadable,
+    is_blank,
     labelled_columns,
     row_labels_of,
 )
@@ -201,7 +202,7 @@ class _Reader:
         if column.dtype.kind in "biuf":
             return column
         cells = list(column) if column.dtype.kind in "mM" else column.tolist()
-        blank = [cell is None or type(cell).__name__ == "NAType" for cell in cells]
+        blank = list(map(is_blank, cells))
         wrong = [i for i, cell in enumerate(cells) if not blank[i] and not _is_real(cell)]
         if wrong:
             i = next((i for i in wrong if not _reads_as_number(cells[i])), wrong[0])

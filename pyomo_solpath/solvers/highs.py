@@ -230,9 +230,8 @@ class HighsModel:
         That also counts the stalled nodes, since HiGHS's own count can stay at zero for ever.
         """
         clock, best, since = stopping.clock(), math.inf, 0
-        listens = (
-            clock.listens and not clock.is_interrupted
-        )  # What follows an interrupt is a check.
+        # What follows an interrupt is a check.
+        listens = clock.listens and not clock.is_interrupted
         patience = self._options.defaults.get(_STALLED, math.inf)
         patience = math.inf if self._options.states(_STALLED) else patience
         if not listens and patience == math.inf:

@@ -190,7 +190,7 @@ def _split(
     criteria = (assessment.criterion for assessment in assessments.values())
     *demanding, easiest = sorted(criteria, key=lambda criterion: -criterion.neediest[0])
     is_plain = not has_mesh and all(c.is_default for c in (*demanding, easiest))
-    shape = plan.fits_tail(problem), is_plain and plan.takes_order_statistics
+    shape = plan.fits_tail(problem), is_plain and plan.is_automatic
     for criterion in demanding:
         with contextlib.suppress(TooFewSamplesError):
             return split_rows(problem, rows, criterion, *shape)

@@ -79,10 +79,8 @@ def study(
     executors.worker_count(executor, workers)
     check_arguments(dependence, groups, None)
     columns, seed = named(procedures), checks.seed(seed)
-    draw, n_rows = (
-        sampler or Resampler(data, dependence, groups, build),
-        checks.whole_number(n_rows, "n_rows", 1),
-    )
+    draw = sampler or Resampler(data, dependence, groups, build)
+    n_rows = checks.whole_number(n_rows, "n_rows", 1)
     if isinstance(draw, Resampler) and draw.is_series and n_rows > draw.size:
         raise OptionError(f"A stretch of {n_rows} rows is longer than the data. Lower n_rows.")
     is_feasible, true_objective = _judges(build, draw, data if truth is None else truth, seed)

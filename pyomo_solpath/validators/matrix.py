@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from pyomo_solpath._util import checks
+from pyomo_solpath._util.arrays import evenly_spread
 from pyomo_solpath._util.stored import Stored
 from pyomo_solpath._util.types import PerRow
 from pyomo_solpath.errors import DataError, OptionError, ThinTail, warn
@@ -108,12 +109,12 @@ def validate_matrix(
     labels = row_labels_of(values)
     table = SampleTable(["values"], [Samples(g, labels, dates=dates_in(labels))])
     # Some of the candidates show how the rows depend on each other.
-    some = np.array(order[:: -(-len(order) // _COLUMNS_READ) or 1] or [0])
+    some = np.array([order[k] for k in evenly_spread(len(order), _COLUMNS_READ)] or [0])
 
     def see(rows: np.ndarray) -> Views:
         own, sources = g[np.ix_(rows, some)], [("", some[:1])] * len(some)
         risks = np.full(len(some), claim.limit or TAIL)
-        return Views((~own if own.dtype == bool else own).astype(float), risks, sources)
+        return Views(_as_losses(own), risks, sources)
 
     design = Design.stated(dependence, groups, weights, table)
     design = judged(design, table, design.possible_rows(n_rows), see, beta)
@@ -133,10 +134,7 @@ def validate_matrix(
             return ~block if block.dtype == bool else ~(block <= 0)
 
         def nearness() -> tuple[np.ndarray, np.ndarray]:
-            own = g[:, columns]
-            return (~own if own.dtype == bool else own).astype(float), np.full(
-                len(columns), claim.limit
-            )
+            return _as_losses(g[:, columns]), np.full(len(columns), claim.limit)
 
         return Evidence(claim, losses, n_rows, len(columns), low, high, nearness)
 
@@ -153,6 +151,11 @@ def validate_matrix(
     return Selection(
         index, certified, guarantee, passed, tests.estimates[0], tests.bounds[0], design.kind
     )
+
+
+def _as_losses(g: np.ndarray) -> np.ndarray:
+    """Larger is worse, whereas True stands for "holds"."""
+    return (~g if g.dtype == bool else g).astype(float)
 
 
 def _by_column(objectives: Any, values: Any) -> Any:

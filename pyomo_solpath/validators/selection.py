@@ -47,7 +47,7 @@ class Criterion:
     seed: int
     shares: int = 1
     """Among how many candidates β is divided."""
-    open: frozenset[str] = frozenset()
+    without_limit: frozenset[str] = frozenset()
     """The names of the claims that have no limit. Their bounds are what is certified."""
     n_candidates: int = 1
 
@@ -61,9 +61,11 @@ class Criterion:
                     "risk. If the rows are all the scenarios that there are, pass weights=."
                 )
         validator = adapted(self.validator, design)
-        if self.open and not design.is_sampled:
-            claims = [replace(c, limit=0.0) if c.name in self.open else c for c in self.claims]
-            return replace(self, validator=validator, claims=claims, open=frozenset())
+        if self.without_limit and not design.is_sampled:
+            claims = [
+                replace(c, limit=0.0) if c.name in self.without_limit else c for c in self.claims
+            ]
+            return replace(self, validator=validator, claims=claims, without_limit=frozenset())
         return self if validator is self.validator else replace(self, validator=validator)
 
     @property
@@ -85,7 +87,7 @@ class Criterion:
 
         A fixed sequence and simultaneous bounds need no such sharing.
         """
-        self = replace(self, n_candidates=max(n_candidates, 1)) if self.open else self
+        self = replace(self, n_candidates=max(n_candidates, 1)) if self.without_limit else self
         if self.validator.sequential or self.validator.simultaneous:
             return self
         labels = map(self._guarantee_on_independent_rows, self.claims)
@@ -99,13 +101,14 @@ class Criterion:
 
     @property
     def _beta_of_a_kind(self) -> float:
-        return self.beta / (2 if 0 < len(self.open) < len(self.claims) else 1)
+        """The claims with a limit and those without get half each, where there are both."""
+        return self.beta / (2 if 0 < len(self.without_limit) < len(self.claims) else 1)
 
     def beta_for(self, claim: Claim) -> float:
-        """An open claim's bound has to hold at whichever candidate is chosen."""
-        if claim.name not in self.open:
+        """The bound of a claim without a limit has to hold at whichever candidate is chosen."""
+        if claim.name not in self.without_limit:
             return self.beta_each
-        return self._beta_of_a_kind / len(self.open) / self.n_candidates
+        return self._beta_of_a_kind / len(self.without_limit) / self.n_candidates
 
     @functools.cached_property
     def guarantee(self) -> str:
@@ -128,7 +131,7 @@ class Criterion:
         return max(needs, key=lambda need: need[0], default=(0, ""))
 
     def _fewest_rows(self, claim: Claim) -> int:
-        if claim.is_chance and (claim.name in self.open or not claim.limit):
+        if claim.is_chance and (claim.name in self.without_limit or not claim.limit):
             return 1
         fewest = self.validator.minimum_rows(claim, self.beta_each)
         if claim.tail_share is None or not self.estimates_margin(claim):
@@ -156,10 +159,8 @@ class Criterion:
         """Of a series of n rows. A test that has passed has allowed for its estimate's error."""
         needed, name = self.neediest
         worth = n_tested / design.rows_per_unit / serial.widening(self.beta)
-        if (
-            design.kind == SERIAL
-            and (n_tested / design.rows_per_unit if has_passed else worth) < needed
-        ):
+        counted = n_tested / design.rows_per_unit if has_passed else worth
+        if design.kind == SERIAL and counted < needed:
             finding, doubt = design.finding and f" ({design.finding})", design.doubt
             remedy = "A better forecast shortens the memory of its errors; see solpath.Forecast."
             raise SeriesTooShort(
@@ -190,7 +191,7 @@ class CandidateTests:
         self.tested: list[int] = []
         self.passed: list[int] = []
         self.limits = np.array(
-            [1.0 if c.name in criterion.open else c.limit for c in criterion.claims]
+            [1.0 if c.name in criterion.without_limit else c.limit for c in criterion.claims]
         )
 
     def examine(self, candidates: Sequence[int]) -> None:

@@ -6,6 +6,7 @@ import pickle
 from concurrent.futures import ProcessPoolExecutor
 
 import highspy
+import loky
 import numpy as np
 import pyomo.environ as pyo
 import pytest
@@ -197,7 +198,7 @@ def test_facilities_cost_what_an_extensive_form_does_at_their_capacity(models, r
 
 @pytest.mark.parametrize(
     "executor",
-    ["serial", *(pytest.param(e, marks=pytest.mark.long) for e in ("pool", "dask"))],
+    ["serial", *(pytest.param(e, marks=pytest.mark.long) for e in ("processes", "pool", "dask"))],
 )
 def test_an_executor_changes_no_answer(executor, monkeypatch, request):
     monkeypatch.setattr(serving, "_JOB_ROWS", 10)
@@ -209,6 +210,23 @@ def test_an_executor_changes_no_answer(executor, monkeypatch, request):
             for own in (None, pool if executor == "pool" else given)
         )
     assert first == pytest.approx(second)
+
+
+@pytest.mark.long
+def test_one_call_starts_its_processes_once_and_leaves_none(monkeypatch):
+    pools, start = [], loky.ProcessPoolExecutor
+
+    def counted(*arguments, **keywords):
+        pools.append(start(*arguments, **keywords))
+        return pools[-1]
+
+    monkeypatch.setattr(loky, "ProcessPoolExecutor", counted)
+    monkeypatch.setattr(serving, "_JOB_ROWS", 10)
+    rows, stages = np.random.default_rng(0).normal(size=(300, 3)), RandomStages("coefficients", 0)
+    assert solpath.solve(stages.model(rows, probability=0.9), executor="processes").certified
+    (pool,) = pools
+    with pytest.raises(RuntimeError, match="shutdown"):
+        pool.submit(int)
 
 
 def test_a_transformed_stage_refuses_a_changed_price_and_follows_a_changed_limit():

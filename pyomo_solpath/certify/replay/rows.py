@@ -6,6 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from pyomo_solpath._util.arrays import evenly_spread
 from pyomo_solpath.sampling.evaluation import Evaluator
 from pyomo_solpath.sampling.table import SampleTable
 
@@ -24,7 +25,7 @@ def telling_rows(
     if len(rows) <= _NEAR + _EXTREME:
         return np.arange(len(rows))
     events = tightest_first[:_NEAR]
-    searched = _evenly(len(rows), max(_FEWEST_SEARCHED, _SHARE_SEARCHED * len(rows)))
+    searched = evenly_spread(len(rows), max(_FEWEST_SEARCHED, _SHARE_SEARCHED * len(rows)))
     found = [_extreme(table, rows)]
     for event in events:
         samples = table.take(rows[searched], event.columns)
@@ -37,14 +38,12 @@ def telling_rows(
 
 def _extreme(table: SampleTable, rows: np.ndarray) -> np.ndarray:
     """Of the rows at the ends of the columns, those furthest out, such as a rare outage."""
-    searched = _evenly(len(rows), max(_FEWEST_SEARCHED, _MOST_CELLS / max(table.n_columns, 1)))
+    searched = evenly_spread(
+        len(rows), max(_FEWEST_SEARCHED, _MOST_CELLS / max(table.n_columns, 1))
+    )
     values = table.take(rows[searched], np.arange(table.n_columns))
     ends = np.array([values.argmin(axis=0), values.argmax(axis=0)])
     distances = np.abs(np.take_along_axis(values, ends, axis=0) - values.mean(axis=0))
     distances /= np.maximum(values.std(axis=0), np.finfo(float).tiny)
     furthest = ends.ravel()[np.argsort(-distances.ravel(), kind="stable")]
     return searched[list(dict.fromkeys(furthest.tolist()))[:_EXTREME]]
-
-
-def _evenly(n: int, count: float) -> np.ndarray:
-    return np.arange(0, n, max(int(n // count), 1))

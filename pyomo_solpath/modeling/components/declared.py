@@ -25,7 +25,7 @@ from pyomo_solpath.modeling.pyomo_bases import (
     is_scalar_index,
     removed_on_error,
 )
-from pyomo_solpath.sampling.containers import Labels
+from pyomo_solpath.sampling.containers import Labels, is_pandas
 
 
 class _Withheld:
@@ -196,7 +196,7 @@ class Declared(GuardedConstraint):
             return value_of(setting)
         if hasattr(setting, "to_pandas"):
             setting = setting.to_pandas()
-        if hasattr(setting, "iloc") and setting.ndim == 1:
+        if is_pandas(setting) and setting.ndim == 1:
             found = setting.iloc[Labels(setting.index.tolist()).places_of(index)].tolist()
             if len(found) > 1:
                 raise ModelError(

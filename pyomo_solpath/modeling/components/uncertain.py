@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 import inspect
 import itertools
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -354,6 +354,10 @@ class Columns:
 
     def __call__(self, entry: UncertainParamData) -> int:
         return self._starts[id(entry.parent_component())] + entry.position
+
+    def among(self, columns: np.ndarray) -> Callable[[UncertainParamData], int]:
+        """Numbers the entries by their place in some columns, which are in ascending order."""
+        return lambda entry: int(np.searchsorted(columns, self(entry)))
 
     def entry(self, column: int) -> UncertainParamData:
         return next(e for param in self._params for e in param.values() if self(e) == column)

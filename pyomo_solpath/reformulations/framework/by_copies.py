@@ -36,10 +36,8 @@ class ByCopies:
     def __init__(self, stage: Stage, writer: Writer) -> None:
         training, program = writer.training, stage.program
         self._stage, self._writer, self._x = stage, writer, generic_point(stage)
-        self._data, self._shares = (
-            training.data(stage.event.columns),
-            training.row_weights / training.n,
-        )
+        self._data = training.data(stage.event.columns)
+        self._shares = training.row_weights / training.n
         self._is_sampled = training.design.is_sampled
         self._is_exact = stage.event.serves_all or not self._is_sampled
         spreads = self._data.std(axis=0)
@@ -76,9 +74,8 @@ class ByCopies:
         if self._trial is not None:
             return self._trial, none
         if self._violations is None:
-            return np.argmin(
-                np.where(self._is_hopeless, np.inf, self._distances), keepdims=True
-            ), none
+            distances = np.where(self._is_hopeless, np.inf, self._distances)
+            return np.argmin(distances, keepdims=True), none
         required, added = self._required, np.array(self._added, dtype=int)
         # Without a cost, one central row keeps the master bounded.
         sample = self._sample if self._stage.stated.is_priced else np.argsort(self._distances)[:1]
@@ -113,9 +110,8 @@ class ByCopies:
         rows = np.vstack([self._data[priced], self._stretched(added)])
         costs = Copies(stage, block, self._x, self._rounding.applies).on_rows(rows)
         shares = np.append(self._shares[priced], np.zeros(len(added)))
-        return (costs * (shares / (shares.sum() or 1.0))).sum() + self._rounding.write(
-            block, priced
-        )
+        mean = (costs * (shares / (shares.sum() or 1.0))).sum()
+        return mean + self._rounding.write(block, priced)
 
     def refine(self, x: np.ndarray) -> bool:
         (priced, added), program, self._x = self._rows(), self._stage.program, x

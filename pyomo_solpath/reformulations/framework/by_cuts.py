@@ -10,6 +10,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from pyomo_solpath._util.arrays import evenly_spread
 from pyomo_solpath._util.types import Block
 from pyomo_solpath.modeling.components.rows import Rows, add_to, new_variables
 from pyomo_solpath.modeling.expressions.vector import Vector
@@ -41,7 +42,7 @@ class ByCuts:
 
     def _begin_costs(self) -> None:
         self._usual = self._rays.usual_rows
-        self._priced = self._usual[_evenly(len(self._usual), self._most_priced)]
+        self._priced = self._usual[evenly_spread(len(self._usual), self._most_priced)]
         offsets, weights = self._offsets.take(self._priced), self._weights[self._priced]
         self._costs = CostCuts(offsets, weights, self._scaled(offsets).sum(axis=1), self._is_exact)
 
@@ -121,15 +122,10 @@ class ByCuts:
 
     def _seek_rays(self, sizes: Sizes, just_solved: np.ndarray) -> bool:
         rows, stretched = self._rays.rows_to_search(self._x)
-        some = _evenly(len(rows), max(self._most_priced, _FEWEST_SEARCHED))
+        some = evenly_spread(len(rows), max(self._most_priced, _FEWEST_SEARCHED))
         left = np.setdiff1d(rows[some], just_solved)
         offsets = self._offsets.at(self._x)[left] if stretched is None else stretched[some]
         if not len(offsets):
             return False
         found = solved(self._program, sizes, Goal.FEASIBILITY, offsets, self._rays.rays)
         return self._rays.learn(found.rays, self._x)
-
-
-def _evenly(n: int, most: int) -> np.ndarray:
-    """From all over, since the rows of a series come in the order of time."""
-    return np.linspace(0, n - 1, min(most, n)).round().astype(int)

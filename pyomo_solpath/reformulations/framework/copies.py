@@ -7,6 +7,7 @@ from collections.abc import Callable
 import numpy as np
 import pyomo.environ as pyo
 
+from pyomo_solpath._util.arrays import irregular_point
 from pyomo_solpath._util.types import Block
 from pyomo_solpath.modeling.components.rows import Rows, add_to, new_variables
 from pyomo_solpath.modeling.expressions.rebuilding import rebuilt
@@ -43,16 +44,12 @@ class Copies:
         """``offsets`` holds r for one row after another, in place of that in ``numbers``."""
         program = self.program
         assert not isinstance(program, NonlinearSecondStage)
-        count, (i, j), sizes = (
-            len(numbers.offsets),
-            program.shape.pattern,
-            program.all_sizes_at(self.x)[1],
-        )
-        n, m, each = (
-            len(program.is_integer),
-            len(program.shape.is_equality),
-            np.arange(count)[:, None],
-        )
+        count = len(numbers.offsets)
+        (i, j) = program.shape.pattern
+        sizes = program.all_sizes_at(self.x)[1]
+        n = len(program.is_integer)
+        m = len(program.shape.is_equality)
+        each = np.arange(count)[:, None]
         # A violation loosens the bounds too, or else one variable at its bound would flatten it.
         is_held = (program.bounds[0] == program.bounds[1]) | program.is_integer | (slack is None)
         y = self._variables(np.where(is_held, program.bounds, [[-np.inf], [np.inf]]), count)
@@ -116,7 +113,7 @@ def generic_point(stage: Stage) -> np.ndarray:
     present = np.array([variable.value for variable in variables], dtype=float)
     is_given = np.isfinite(present) & isinstance(stage.program, NonlinearSecondStage)
     is_given |= np.array([variable.fixed for variable in variables], dtype=bool)
-    return np.where(is_given, present, 1 + np.sin(np.arange(len(variables))) / 2)
+    return np.where(is_given, present, irregular_point(len(variables)))
 
 
 class TrainingCopies:

@@ -242,7 +242,7 @@ class Training:
         """An expression without free variables on each training row; once if it is certain."""
         column_of = self.problem.column_of
         columns = column_of.of(uncertain_in([expr]))
-        tape = Tape([expr], {}, lambda entry: int(np.searchsorted(columns, column_of(entry))))
+        tape = Tape([expr], {}, column_of.among(columns))
         return np.atleast_1d(tape(None, self.data(columns).T)[0])
 
     def has_sign(self, expr: Expr, sign: int) -> bool:

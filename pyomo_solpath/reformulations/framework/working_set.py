@@ -125,10 +125,8 @@ class WorkingSet:
                 own = self._coefficients_of(group[0]) if len(group) else slice(0, 0)
                 if own.stop > own.start:
                     a = at.values[stack.edges[group, None] + np.arange(own.stop - own.start)]
-                    event, columns = (
-                        training.events[stack.event[group[0]]],
-                        stack.columns[stack.column[own]],
-                    )
+                    event = training.events[stack.event[group[0]]]
+                    columns = stack.columns[stack.column[own]]
                     worst[group] = family.worst_case(training, event, columns, a, within)
             excess = worst - at.ceiling
             for i in np.flatnonzero(waiting) if margin > 0 else ():

@@ -121,11 +121,9 @@ class Writer:
 
     def _write_event(self, k: int, places: Sequence[int]) -> None:
         stopping.check()
-        family, source, evaluator = (
-            self.family,
-            self.training.events[k],
-            self.training.evaluators[k],
-        )
+        family = self.family
+        source = self.training.events[k]
+        evaluator = self.training.evaluators[k]
         own, unit = self._new_block(k), evaluator.unit if family.wants_unit_scale else 1.0
         sizes = [evaluator.inequality_sizes[i] for i in places]
         event = TrainingEvent(

@@ -10,7 +10,7 @@ import numpy as np
 
 from pyomo_solpath._util.types import Entry
 from pyomo_solpath.errors import OptionError
-from pyomo_solpath.sampling.containers import Labels
+from pyomo_solpath.sampling.containers import Labels, is_pandas
 
 
 def entry_array(given: Any, option: str, shape: tuple[int, ...], finite: bool = True) -> np.ndarray:
@@ -36,7 +36,7 @@ def by_label(given: Any, option: str, params: Sequence[Any], axes: Sequence[int]
     """``given`` with these axes in the order of the uncertain entries, where they have labels."""
     if isinstance(given, Mapping):
         levels, given = [list(given)], list(given.values())
-    elif hasattr(given, "iloc"):
+    elif is_pandas(given):
         levels = [axis.tolist() for axis in given.axes]
     elif hasattr(given, "coords"):
         levels = [given.get_index(dim).tolist() for dim in given.dims]
@@ -60,7 +60,7 @@ def _order(labels: list[Any], entries: list[Entry], option: str) -> list[int]:
     ]
     if all(len(own) == 1 for own in places):
         return [place for (place,) in places]
-    if known.count_positions:
+    if known.are_positions:
         return labels
     raise OptionError(
         f"Option '{option}' has the labels {labels[:5]}, which do not name each of "

@@ -21,6 +21,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
+from pyomo_solpath._util.arrays import irregular_point
 from pyomo_solpath._util.lazy import sparse
 from pyomo_solpath._util.types import Sparse
 from pyomo_solpath.modeling.expressions.tape import Tape
@@ -134,10 +135,8 @@ class Ties:
             own = np.arange(self._edges[k], self._edges[k + 1])
             samples = self._samples[:, self._column[own]]
             spread = np.abs(a[own]) @ self._spread[own]
-            g, closest = (
-                samples @ a[own],
-                min(g_error_bound[k], _SHARE_OF_SPREAD * spread or np.inf),
-            )
+            g = samples @ a[own]
+            closest = min(g_error_bound[k], _SHARE_OF_SPREAD * spread or np.inf)
             tied = samples[_tied(g, closest)]
             rows.append(
                 (count + np.arange(tied.size) // len(own), np.tile(own, len(tied)), tied.ravel())
@@ -180,8 +179,7 @@ class Ties:
         nearest_bounds: np.ndarray,
     ) -> list[SoftConstraint]:
         own, steps, samples = x[positions], noise[positions], self._samples[:, columns]
-        # Irregular, so that the moves do not cancel.
-        nudged = own + steps * (1 + np.sin(np.arange(len(own))) / 2)
+        nudged = own + steps * irregular_point(len(own))
         g, moved = (tape(point, samples.T)[0] + np.zeros(len(samples)) for point in (own, nudged))
         defined = np.isfinite(g) & np.isfinite(moved)
         if not defined.any() or not steps.any():

@@ -137,10 +137,8 @@ class CompiledBackend:
         last = self._last
         if last is None:
             return False
-        (added,), (dropped,) = (
-            (imposed > self._imposed).nonzero(),
-            (imposed < self._imposed).nonzero(),
-        )
+        (added,) = (imposed > self._imposed).nonzero()
+        (dropped,) = (imposed < self._imposed).nonzero()
         if last.outcome.status is Status.UNBOUNDED:
             return not len(added)
         if last.outcome.status is Status.INFEASIBLE:

@@ -142,12 +142,10 @@ class Newton:
             return None
 
     def _iterate(self, present: np.ndarray, x: np.ndarray, mu: np.ndarray) -> np.ndarray | None:
-        dense, columns, lower, upper = (
-            self.shared.current(),
-            self.shared.columns,
-            self.lower,
-            self.upper,
-        )
+        dense = self.shared.current()
+        columns = self.shared.columns
+        lower = self.lower
+        upper = self.upper
         y = x[columns]
         mu = np.where(present & (self.is_equality | (mu > 1e-7)), mu, 0.0)
         at_lower, at_upper = y - lower < 1e-6, upper - y < 1e-6

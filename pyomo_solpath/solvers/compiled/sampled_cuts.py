@@ -191,9 +191,7 @@ class SampledCuts:
         else:
             status = Status.FEASIBLE
         if best is None:
-            return status if status in (
-                Status.INFEASIBLE,
-                Status.TIME_LIMIT,
-            ) else Status.FAILED, None
+            is_known = status in (Status.INFEASIBLE, Status.TIME_LIMIT)
+            return status if is_known else Status.FAILED, None
         is_known = status in (Status.OPTIMAL, Status.TIME_LIMIT)
         return status if is_known else Status.FEASIBLE, best[: self._width]

@@ -101,10 +101,8 @@ def _cap_big_ms(program: Program, column_sizes: np.ndarray) -> None:
         if entry < 0:
             program.entries[k] = capped
         elif program.upper[column] == 1 and not changes[n + row]:
-            program.entries[k], program.offsets[row] = (
-                capped,
-                (program.offsets[row] + entry) - capped,
-            )
+            program.entries[k] = capped
+            program.offsets[row] = (program.offsets[row] + entry) - capped
 
 
 def _row_groups(program: Program) -> np.ndarray:

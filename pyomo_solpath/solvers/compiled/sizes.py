@@ -62,10 +62,8 @@ def _count_negligible(pattern: Pattern, logs: np.ndarray, sizes: np.ndarray) -> 
 def _medians(groups: np.ndarray, values: np.ndarray, count: int, upper: bool = True) -> np.ndarray:
     """Zero for an empty group. Without ``upper``, the lower of two middle values."""
     members = np.bincount(groups, minlength=count)
-    ordered, starts = (
-        np.append(values[np.lexsort((values, groups))], 0),
-        np.cumsum(members) - members,
-    )
+    ordered = np.append(values[np.lexsort((values, groups))], 0)
+    starts = np.cumsum(members) - members
     low, high = ordered[starts + (members - 1) // 2], ordered[starts + members // 2]
     return np.where(members > 0, (low + high) / 2 if upper else low, 0.0)
 
