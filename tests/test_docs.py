@@ -38,7 +38,8 @@ def test_the_reference_is_current():
     subprocess.run([sys.executable, "-c", code], cwd=ROOT / "docs", check=True)
 
 
-def test_the_report_in_the_tutorial_is_the_real_one(capsys):
+def test_the_report_in_the_tutorial_is_the_real_one(capsys, monkeypatch, tmp_path):
+    monkeypatch.chdir(tmp_path)
     page = ROOT / "docs" / "tutorial.md"
     exec("\n".join(code_of(page)[:3]), {})
     (shown,) = re.findall(r"^```text\n(.*?)^```", page.read_text(encoding="utf-8"), re.M | re.S)

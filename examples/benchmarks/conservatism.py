@@ -16,7 +16,7 @@ LIMITS = {(10, 200): -5.05, (10, 500): -5.40, (50, 500): -25.24}
 
 
 def paper_problem(replications: int) -> None:
-    print("| d, n | Entries | Mean objective | Limit | Certified, infeasible | Uncertified |")
+    print("| d, n | Entries | Mean objective | Limit | Wrongly certified | Uncertified |")
     print("|---|---|--:|--:|--:|--:|")
     for (d, n), limit in LIMITS.items():
         for make in (Instance.independent, Instance.correlated):

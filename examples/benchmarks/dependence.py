@@ -119,7 +119,7 @@ def main() -> None:
         "--models", nargs="+", default=["one entry", "ten entries", "joint", "shortfall"]
     )
     arguments = parser.parse_args()
-    print("| Model | Rows | False certificates | Mean true loss | Uncertified |")
+    print("| Model | Rows | Wrongly certified | Mean true loss | Uncertified |")
     print("|---|---|--:|--:|--:|")
     for kind in arguments.models:
         for label in ROWS if "entr" in kind else [list(ROWS)[k] for k in (2, 6)]:

@@ -183,7 +183,7 @@ def main() -> None:
     parser.add_argument("--replications", type=int, help="default: 1000, and 500 for thin tails")
     parser.add_argument("--only", default="", help="the cells whose model has this in its name")
     arguments = parser.parse_args()
-    print("| Model | Data | Rows | Method | Certified, infeasible (95% interval) | Uncertified |")
+    print("| Model | Data | Rows | Method | Wrongly certified (95% interval) | Uncertified |")
     print("|---|---|--:|---|--:|--:|")
     suspect = []
     for cell in (cell for cell in CELLS if arguments.only in cell.model):

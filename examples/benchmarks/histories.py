@@ -105,7 +105,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--replications", type=int, default=500)
     count = parser.parse_args().replications
-    print("| Rows | False | False, without a warning | Warnings | Uncertified |")
+    print("| Rows | Wrongly certified | The same, without a warning | Warnings | Uncertified |")
     print("|---|--:|--:|--:|--:|")
     for label, case in CASES.items():
         risks, warned = np.array([outcome(*case(np.random.default_rng(k))) for k in range(count)]).T

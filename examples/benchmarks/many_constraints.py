@@ -223,7 +223,7 @@ def main() -> None:
     parser.add_argument("--only", nargs="+", choices=[*CASES, "grid"], default=[*CASES, "grid"])
     arguments = parser.parse_args()
     warnings.simplefilter("ignore")
-    print("| Model | Rows | Default | `ellipsoid` | Certified, infeasible | Uncertified |")
+    print("| Model | Rows | Default | `ellipsoid` | Wrongly certified | Uncertified |")
     print("|---|--:|--:|--:|--:|--:|")
     for name in (name for name in arguments.only if name in CASES):
         case, count = CASES[name](), arguments.replications

@@ -62,9 +62,7 @@ def report(table: Table, study: solpath.StudyResult) -> list[str]:
     # A run in which nothing passes falls back on its most conservative candidate, uncertified.
     none_passed = [f"{100 * summary[v]['none_passed']:.1f}" for v in VALIDATORS]
     line("nothing passed %", ["", *none_passed])
-    line(
-        "certified, infeasible %", [f"{100 * r['wrongly_certified']:.1f}" for r in summary.values()]
-    )
+    line("wrongly certified %", [f"{100 * r['wrongly_certified']:.1f}" for r in summary.values()])
     for name, (objective, percent) in reference.items():
         row, points = summary[name], 10 if name == "average" else 5
         close = abs(row["objective"] / objective - 1) <= 0.05
