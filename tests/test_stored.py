@@ -9,23 +9,27 @@ import pickle
 import shutil
 import warnings
 
+import numpy as np
 import pyomo.environ as pyo
 import pytest
 from matplotlib import pyplot
 from models import ROOT, knapsack, objectives
 from pyomo.version import version_info
-from stored_models import SOLVED
+from stored_models import SOLVED, SOLVED_IN_0_2, stocks
 
 import pyomo_solpath as solpath
 from pyomo_solpath.reformulations.framework.family import FAMILIES
 
 RELEASE = ROOT / "tests" / "stored" / "0.1.0"
 FACTS = json.loads((RELEASE / "expected.json").read_text(encoding="utf-8"))
-LATER = RELEASE.with_name("0.1.0.post1")
-LATER_FACTS = json.loads((LATER / "expected.json").read_text(encoding="utf-8"))
+POST1, V0_2 = RELEASE.with_name("0.1.0.post1"), RELEASE.with_name("0.2.0")
+LATER_FACTS = {
+    folder: json.loads((folder / "expected.json").read_text(encoding="utf-8"))
+    for folder in (POST1, V0_2)
+}
 INTERFACES = [
     json.loads((folder / "interface.json").read_text(encoding="utf-8"))
-    for folder in (RELEASE, LATER)
+    for folder in (RELEASE, *LATER_FACTS)
 ]
 needs_their_pyomo = pytest.mark.skipif(
     version_info < (6, 11), reason="Pyomo cannot open the pickles of a later Pyomo"
@@ -126,19 +130,26 @@ def test_stored_baselines_and_selections_open():
     assert opened("selection").index == FACTS["selection"]["index"]
 
 
-@pytest.mark.parametrize("name", SOLVED)
-def test_results_of_every_kind_of_model_and_rows_open_whole(name, tmp_path):
-    facts, stored = LATER_FACTS[name], opened(f"result_{name}", LATER)
+def of_release(folder, names):
+    return [pytest.param(folder, name, id=f"{folder.name}-{name}") for name in names]
+
+
+@pytest.mark.parametrize(
+    "folder, name", of_release(POST1, SOLVED) + of_release(V0_2, SOLVED_IN_0_2)
+)
+def test_results_of_every_kind_of_model_and_rows_open_whole(folder, name, tmp_path):
+    facts, stored = LATER_FACTS[folder][name], opened(f"result_{name}", folder)
     stored.save(tmp_path / "again.json")
-    files = map(solpath.load, (LATER / f"certificate_{name}.json", tmp_path / "again.json"))
+    files = map(solpath.load, (folder / f"certificate_{name}.json", tmp_path / "again.json"))
     for result in (stored, pickle.loads(pickle.dumps(stored)), *files):
         for field in ("certified", "guarantee", "method", "validator", "dependence", "s", "notes"):
             assert getattr(result, field) == facts[field]
         assert {k: line.estimate for k, line in result.constraints.items()} == facts["estimates"]
         assert len(result.holdout_rows) == facts["held_out"] and str(result).startswith("Certified")
-        m = SOLVED[name][0]()
+        m = SOLVED_IN_0_2[name][0]()
         with warnings.catch_warnings():
-            warnings.simplefilter("error")
+            # A forecast's rows, and so their digest, vary in the last digit with the BLAS.
+            warnings.simplefilter("ignore" if name == "foreseen" else "error")
             result.load(m)
         assert m.size.value == facts["size"]
         if "ship" in facts:
@@ -147,18 +158,54 @@ def test_results_of_every_kind_of_model_and_rows_open_whole(name, tmp_path):
     assert solpath.validate(stored.path).s == facts["s"]
 
 
-def test_a_stored_check_opens():
-    assert "Certified" in str(opened("checked", LATER))
+@pytest.mark.parametrize("folder", LATER_FACTS, ids=lambda folder: folder.name)
+def test_a_stored_check_opens(folder):
+    assert "Certified" in str(opened("checked", folder))
+
+
+def stored_as(kind):
+    return [
+        case
+        for folder in LATER_FACTS
+        for case in of_release(
+            folder, sorted(file.stem.partition("_")[2] for file in folder.glob(f"{kind}_*"))
+        )
+    ]
 
 
 @needs_their_pyomo
-@pytest.mark.parametrize("name", ["affine", "optimal", "cvar"])
-def test_stored_models_with_recourse_or_a_cvar_can_be_solved(name):
-    result = solpath.solve(opened(f"model_{name}", LATER))
-    assert result.objective == pytest.approx(LATER_FACTS[name]["objective"], rel=0.02)
-    if name != "cvar":
-        path = solpath.trace(opened(f"transformed_{name}", LATER), [0.5, 0.9])
-        assert objectives(path) == pytest.approx(LATER_FACTS[f"transformed_{name}"], rel=0.01)
+@pytest.mark.parametrize("folder, name", stored_as("model"))
+def test_stored_models_of_every_kind_can_be_solved(folder, name):
+    result, facts = solpath.solve(opened(f"model_{name}", folder)), LATER_FACTS[folder][name]
+    assert result.objective == pytest.approx(facts["objective"], rel=0.02)
+    assert result.guarantee == facts["guarantee"]
+
+
+@needs_their_pyomo
+@pytest.mark.parametrize("folder, name", stored_as("transformed"))
+def test_stored_transformed_models_with_recourse_can_be_traced(folder, name):
+    path = solpath.trace(opened(f"transformed_{name}", folder), [0.5, 0.9])
+    assert objectives(path) == pytest.approx(LATER_FACTS[folder][f"transformed_{name}"], rel=0.01)
+
+
+def test_a_stored_forecast_makes_the_same_rows():
+    rows = np.asarray(opened("forecast", V0_2).given([40, 60]))
+    assert [*rows.mean(axis=0), *rows.std(axis=0)] == pytest.approx(LATER_FACTS[V0_2]["forecast"])
+
+
+def test_a_study_stored_by_0_2_opens_and_resumes(tmp_path):
+    stored = opened("study", V0_2)
+    assert [record.objective for record in stored.records] == LATER_FACTS[V0_2]["study"]
+    resumed = solpath.study(
+        lambda data: stocks(solpath.JointChanceConstraint, data, probability=0.8),
+        sampler=lambda rng, n: rng.normal(50, 5, (n, 2)),
+        n_rows=80,
+        truth=2000,
+        replications=3,
+        executor="serial",
+        checkpoint=shutil.copy(V0_2 / "study.jsonl", tmp_path),
+    )
+    assert resumed.records[:2] == stored.records and len(resumed.records) == 3
 
 
 def released(part):
@@ -200,7 +247,7 @@ def test_released_records_keep_their_fields(name, fields):
     assert set(fields) <= set(now)
 
 
-@pytest.mark.parametrize("kind", list(SOLVED))
+@pytest.mark.parametrize("kind", SOLVED_IN_0_2)
 def test_a_new_pickle_does_not_say_where_a_class_lives(kind):
     modules = set()
 
@@ -209,6 +256,14 @@ def test_a_new_pickle_does_not_say_where_a_class_lives(kind):
             modules.add(module)
             return super().find_class(module, name)
 
-    Watcher(io.BytesIO(pickle.dumps(opened(f"result_{kind}", LATER)))).load()
+    Watcher(io.BytesIO(pickle.dumps(opened(f"result_{kind}", V0_2)))).load()
     ours = {module for module in modules if module.startswith("pyomo_solpath")}
     assert ours - {"pyomo_solpath.errors"} == {"pyomo_solpath._util.stored"}
+
+
+@pytest.mark.parametrize("name", ["affine", "optimal", "count", "nonlinear", "built", "foreseen"])
+def test_a_transformed_model_of_any_kind_can_be_pickled(name):
+    m = SOLVED_IN_0_2[name][0]()
+    pyo.TransformationFactory("solpath.cvar").apply_to(m, rows=range(10))
+    first, second = (solpath.trace(own, [0.5]) for own in (m, pickle.loads(pickle.dumps(m))))
+    assert objectives(second) == pytest.approx(objectives(first)) and first[0].objective

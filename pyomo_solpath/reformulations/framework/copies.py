@@ -92,8 +92,9 @@ class Copies:
             self.block,
             "recourse",
             count * len(ends),
-            bounds=lambda _, k: ends[k % len(ends)],
-            within=lambda _, k: domains[k % len(ends)],
+            # Pyomo keeps these, and a model that held a lambda could not be pickled.
+            bounds=dict(enumerate(ends * count)),
+            within=dict(enumerate(domains * count)),
         )
 
     def _impose(self, g: Vector, is_equality: np.ndarray, slack: Vector | None) -> None:
