@@ -24,7 +24,7 @@ ABOUT_FAMILIES = """Use a family by its name: as the `method` of `solve`, with i
 | `weights` | One probability for each row, where the rows are the whole distribution. All of them then train. |
 | `samples`, `seed` | How many rows to draw from samplers, and the seed for that. |
 | `size_limit` | The most coefficients that it may write. |
-| `solver`, `solver_options` | For `discard`, `fast` and several expectations, where it has to solve. Naming Gurobi, CPLEX or Xpress also writes the cones in their form. |
+| `solver`, `solver_options` | For `discard`, `fast` and several expectations, where it has to solve. Naming SCIP, Gurobi, CPLEX or Xpress also writes the cones in their form. |
 
 On the transformation, `get_transformed_constraints(declared)` lists what stands for a declared constraint, and
 `get_src_constraint(transformed)` leads back.
@@ -43,7 +43,7 @@ SECTIONS = {
         ("JointChanceConstraint", f"{DECLARED}, probability"),
         ("ExpectationConstraint", f"{DECLARED}, bounds=None"),
         ("CVaRConstraint", f"{DECLARED}, level, bounds=None"),
-        ("Recourse", "*variables, probability, policy='affine', depends_on=None"),
+        ("Recourse", "*variables, probability=None, policy='affine', depends_on=None"),
         ("maximum",),
         ("minimum",),
         ("Forecast", None, "given"),

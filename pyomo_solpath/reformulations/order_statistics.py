@@ -36,7 +36,7 @@ class OrderStatistics(ScaledFamily):
     where q is the least a₀'ξᵢ that bounds the quantile of a₀'ξ from above with confidence Φ(s).
     Unless the variables' bounds give t a sign, it also writes that for -a₀. s is in standard
     errors; larger is safer. The problem class is that of g. ``solve`` needs no held-out rows for
-    it, unless you give a ``holdout``, a ``mesh`` or another validator.
+    it, unless you give ``levels``, a ``holdout``, a ``mesh``, other methods or another validator.
 
     Args:
         levels: The values of s at which q moves. Default: from -3 to 7, in steps of 0.25.

@@ -42,7 +42,8 @@ class ConstraintResult(Stored):
         sense: ``"<="`` or ``">="``: how the true value must compare with ``limit``.
         estimate: The value on the held-out rows. Selection makes it slightly optimistic.
         bound: A bound on the true value that holds at the stated confidence although the solution
-            was selected on these rows. For a sequential validator that is the limit itself.
+            was selected on these rows. It is the limit, but ``test_bound`` after a failure, with
+            weights or a simultaneous validator, and for a Recourse without a probability.
         test_bound: The bound that the validator compared with the limit.
         limit: The allowed risk, or the other side of the inequality.
         passed: Whether ``test_bound`` is within the limit.
@@ -165,6 +166,7 @@ class Result(Stored):
     def to_frame(self, constraints: str = "all") -> Any:
         """A DataFrame with one row for each candidate: its solve, its tests and the verdict.
 
+        ``passed`` is also false for a candidate never tested, and ``chosen`` is the answer.
         Each constraint has two columns; with ``constraints="binding"``, only those in the report.
         Where there are over ten, the column ``tightest`` names the closest to failing, and
         ``failing`` counts those that fail.

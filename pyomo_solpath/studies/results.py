@@ -63,8 +63,9 @@ class StudyResult(Stored):
     def summary(self) -> dict[str, dict[str, float]]:
         """The figures for each procedure. A ``_low`` and ``_high`` pair is a 95% interval.
 
-        ``objective`` and ``feasible`` are over the runs that gave a solution. ``uncertified``,
-        ``none_passed`` and ``wrongly_certified``, which the guarantee bounds, are over all runs.
+        ``objective`` and ``feasible`` are over the runs that gave a solution, which ``solved``
+        counts. ``uncertified``, ``none_passed``, the mean ``seconds`` and ``wrongly_certified``,
+        which the guarantee bounds, are over all ``runs``.
         """
         return {
             name: _summarise([record for record in self.records if record.procedure == name])
@@ -120,7 +121,7 @@ class StudyResult(Stored):
                 "uncertified %",
                 "wrongly certified %",
                 "failed",
-                "s/run",
+                "seconds",
             ]
         ]
         for name, row in self.summary().items():
