@@ -37,7 +37,7 @@ def from_builder(build: Callable[..., Any], /, **histories: Data) -> Block:
     Where the numbers are affine in the data, a few dozen builds find that out, and at most one more
     for each column. Some of those are for made-up rows, on which ``build`` may raise. Otherwise
     every distinct row is built. The data must not change which variables and constraints there
-    are. Before a solution is certified, some tested rows are built again and compared.
+    are. Before a solution is certified, some rows are built again and compared.
 
     The model gains an UncertainParam ``uncertain_<keyword>`` for each history, which takes
     ``set_data``. Where they are needed, ``uncertain_numbers`` holds what is derived from those, and

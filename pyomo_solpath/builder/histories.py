@@ -53,7 +53,12 @@ def read_history(keyword: str, data: Data) -> tuple[Layout, Samples, RowForm]:
         layout, pack, kinds = _form_of(rows)
     except Unreadable as cause:
         raise DataError(f"The history '{keyword}': {cause}") from None
-    return layout, read_samples(data, keyword, layout), RowForm(pack, kinds)
+    try:
+        return layout, read_samples(data, keyword, layout), RowForm(pack, kinds)
+    except DataError as error:
+        if layout.is_scalar:
+            raise
+        raise DataError(f"{error} Leave out any column that the builder does not read.") from None
 
 
 def _form_of(data: Data) -> tuple[Layout, Pack, list[type]]:

@@ -7,7 +7,9 @@ at all four pairs of their ends. Real rows, far out and in the middle, stand for
 A kink in more entries can escape those corners, but hardly the corners of a much wider box. If the
 builder is affine even there, that settles it. If not, or if it refuses numbers off the range, the
 kink may lie beyond the data, and many more corners of the true box decide.
-In every probe, whole numbers stay whole.
+
+A column with few values, such as a month, is a likely key to a special case, so each of its values
+is tried. In every probe, whole numbers stay whole.
 """
 
 from __future__ import annotations
@@ -17,12 +19,15 @@ from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 
+from pyomo_solpath._util.arrays import evenly_spread
 from pyomo_solpath.builder.fitting import Line
 
 _ALL_CORNERS = 3
 """With this many entries, the corners are no more than the pairs would take, or nearly."""
 _FAR, _MIDDLE = 4, 5
 """How many real rows are taken for being far out, and for being spread over the rest."""
+_FEW_VALUES = 31
+"""The days of a month."""
 _BEYOND, _WIDENING, _FURTHER = 3, 2, 20
 """Pairs of opposite corners of the wider box, the ranges added at each end, and pairs of the true
 one. A pair of the first reaches a kink three deviations out about five times in six."""
@@ -44,7 +49,21 @@ def telling(rows: np.ndarray, widths: Sequence[int]) -> np.ndarray:
     # A dead band or a special case lies around zero, if anywhere.
     smallest = np.take_along_axis(rows, np.abs(rows).argmin(axis=0)[None], axis=0)
     real = rows[_real(rows[:, varies])]
-    return distinct(np.vstack([real, np.where(patterns, high, low), smallest]))
+    found = np.vstack([real, np.where(patterns, high, low), smallest])
+    return distinct(np.vstack([found, _other_values(rows, found)]))
+
+
+def _other_values(rows: np.ndarray, found: np.ndarray) -> np.ndarray:
+    """Real rows, changed so as to hold what ``found`` lacks of each column with few values."""
+    lacking = {
+        j: np.setdiff1d(values, found[:, j])
+        for j, values in enumerate(map(np.unique, rows.T))
+        if len(values) <= _FEW_VALUES
+    }
+    probes = rows[evenly_spread(len(rows), max(map(len, lacking.values()), default=0))]
+    for j, values in lacking.items():
+        probes[: len(values), j] = values
+    return probes
 
 
 def _patterns(codes: np.ndarray) -> Iterator[np.ndarray]:

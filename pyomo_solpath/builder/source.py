@@ -67,6 +67,10 @@ class BuiltRows(Stored):
             )
         return self._builder
 
+    @property
+    def builds_every_row(self) -> bool:
+        return bool(self._measured)
+
     def rebuilt(self, columns: Mapping[str, np.ndarray], where: str) -> Block:
         row = np.concatenate([columns[keyword] for keyword in self.keywords])
         return self._required_builder()(row, where)

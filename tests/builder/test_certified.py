@@ -213,3 +213,33 @@ def test_names_that_the_model_has_are_left_alone():
     m.x[0].value = 99
     assert m.uncertain_x.ctype is pyo.Var
     assert solpath.check(m, {"build": DEMAND - 9, "x": DEMAND - 9}).certified
+
+
+def dated_loads(seed):
+    rng = np.random.default_rng(seed)
+    return pd.DataFrame({"load": rng.normal(50, 5, 600), "key": rng.integers(1, 13, 600)})
+
+
+def test_a_rule_for_one_month_is_found():
+    for seed in range(12):
+        days = dated_loads(seed)
+        m = solpath.from_builder(lambda d: at_least(d.load + 40 * (d.key == 8)), d=days)
+        needs = days.load + 40 * (days.key == 8)
+        assert m.uncertain_numbers.data.ravel() == pytest.approx(needs.to_numpy())
+
+
+def test_a_special_case_in_a_band_of_the_data_is_found_or_withholds_the_certificate():
+    outcomes = []
+    for seed in range(12):
+        days = dated_loads(seed).assign(key=np.random.default_rng(seed + 99).random(600))
+        m = solpath.from_builder(lambda d: at_least(d.load + 40 * (0.6 < d.key < 0.67)), d=days)
+        m.safe = solpath.ChanceConstraint(of=m.met, probability=0.95)
+        result = solpath.solve(m, if_uncertified="return")
+        outcomes.append(result.certified)
+        assert result.objective > 80 if result.certified else "Built again" in result.reason
+    assert any(outcomes) and not all(outcomes)
+
+
+def test_a_column_of_notes_is_named_with_the_remedy():
+    with pytest.raises(solpath.DataError, match=r"column 'note'.*Leave out any column"):
+        solpath.from_builder(lambda d: at_least(d.load), d=dated_loads(0).assign(note="ok"))

@@ -40,6 +40,8 @@ _NOISE = 1e-6
 solver's usual tolerance, and wider than that of the checks which come before this one."""
 _Met = np.ndarray | bool
 """For each row, whether it was counted as met; True for all."""
+_USUAL_RISK = 0.05
+"""Says how closely a builder is checked where there are only expectations."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,7 +67,9 @@ def disagreement(training: Training, counted: Counted, block: Block = None) -> s
                 f"Evaluated by Pyomo, {fault}. solpath has misread that part of the model, so "
                 "write it in a plainer form, and please report the fault."
             )
-        return next(builder_faults(replay.model, replay.leaves, counted.table, counted.rows), "")
+        risk = max(min(training.risks(), default=_USUAL_RISK), 1 / max(counted.table.n_rows, 1))
+        faults = builder_faults(replay.model, replay.leaves_on, counted.table, counted.rows, risk)
+        return next(faults, "")
 
 
 class _Replay:
@@ -77,9 +81,18 @@ class _Replay:
         for k, event in enumerate(training.events):
             for entry in event.sources:
                 self.events_of.setdefault(id(entry), []).append(k)
-        self.leaves = self._first_stage() | self._data() | self._recourse()
+        self._later = self._recourse()
+        self.leaves = self.leaves_on(counted.rows)
         evaluation = Evaluation(self.leaves)
         self.values, self.bounded = evaluation.value, evaluation.bounded
+
+    def leaves_on(self, rows: np.ndarray) -> dict[int, Bounded]:
+        """On the counted rows, and any that follow them. Those borrow the recourse of the first."""
+        later = {
+            key: Bounded(*(np.resize(part, len(rows)) for part in own))
+            for key, own in self._later.items()
+        }
+        return self._first_stage() | self._data(rows) | later
 
     def _first_stage(self) -> dict[int, Bounded]:
         variables, solution = self.training.variables, self.counted.solution
@@ -89,7 +102,7 @@ class _Replay:
             for variable, x, noise in zip(variables, solution.tolist(), extra.tolist())
         }
 
-    def _data(self) -> dict[int, Bounded]:
+    def _data(self, rows: np.ndarray) -> dict[int, Bounded]:
         """Each uncertain entry, and whatever it replaces."""
         table, found = self.counted.table, {}
         samples = dict(zip(table.names, table.samples))
@@ -98,9 +111,9 @@ class _Replay:
         for param in whole.component_objects(UncertainParam):
             if param.is_reference() or not (param.name in samples or id(param) in active):
                 continue
-            columns = np.full((len(param), len(self.counted.rows)), np.nan)
+            columns = np.full((len(param), len(rows)), np.nan)
             if param.name in samples:
-                columns = samples[param.name].values[self.counted.rows].T
+                columns = samples[param.name].values[rows].T
             for entry in param.values():
                 found[id(entry)] = Bounded(columns[entry.position], abs(columns[entry.position]), 0)
             found.update((id(original), found[id(entry)]) for original, entry in param.replaced())

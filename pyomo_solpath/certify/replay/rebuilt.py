@@ -1,8 +1,11 @@
-"""Holds a model from ``from_builder`` against the builder itself, on a few tested rows.
+"""Holds a model from ``from_builder`` against the builder itself, on some rows.
 
 Each row is built again. At the solution, every side, bound and named expression of that build must
 have the value that its namesake has in our model on that row. So a constraint holds in the one
 exactly if it holds in the other. Nothing here knows how the numbers were found or written.
+
+Where the numbers were taken to be affine, a special case may have escaped. Rows are then also drawn
+at random, so that one which could add half of the allowed risk is found 19 times in 20.
 
 What the user has changed since stands: an edited part is not compared, and a Param that the data
 does not move has its present value.
@@ -10,7 +13,7 @@ does not move has its present value.
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -19,6 +22,7 @@ from pyomo.core.base.param import ParamData
 from pyomo.core.base.var import VarData
 from pyomo.core.expr.numvalue import native_types
 
+from pyomo_solpath._util.arrays import evenly_spread
 from pyomo_solpath._util.types import Block, Entry, Variable
 from pyomo_solpath.certify.replay.evaluation import Bounded, Evaluation, Numbers
 from pyomo_solpath.errors import ModelError
@@ -27,23 +31,35 @@ from pyomo_solpath.modeling.components.uncertain import UncertainParam
 from pyomo_solpath.modeling.parts import named_entries, parts_of
 from pyomo_solpath.sampling.table import SampleTable
 
-_FEWEST, _MOST, _MOST_ENTRIES = 3, 10, 50_000
-"""Rows that are built again, and how many entries they may have in all, if more than the fewest."""
+_FEWEST, _TELLING, _MOST_ENTRIES = 3, 10, 100_000
+"""The fewest rows that are built again, and how many of those from the replay. Beyond the fewest,
+the builds may have so many entries in all."""
+_DRAWS_PER_RISK = 6
+"""Of 6/α rows, none lies in a given share of α/2 with probability e⁻³."""
 _ALIKE = 1e-10
 """As a share of the terms. A slope that was found from two builds has their round-off."""
 
 
 def builder_faults(
-    model: Block, leaves: Mapping[int, Bounded], table: SampleTable, rows: np.ndarray
+    model: Block,
+    leaves_on: Callable[[np.ndarray], Mapping[int, Bounded]],
+    table: SampleTable,
+    telling: np.ndarray,
+    risk: float,
 ) -> Iterator[str]:
-    """``leaves`` has the solution, and for whatever the data reaches a value on each row."""
+    """``leaves_on`` gives the solution, and for whatever the data reaches a value on each row."""
     samples = dict(zip(table.names, table.samples))
     for param in model.model().component_objects(UncertainParam):
-        if param.as_built is None or param.name not in samples or not len(rows):
+        if param.as_built is None or param.name not in samples or not len(telling):
             continue
-        family, ours = param.from_same_source(), _Ours(param, leaves)
-        count = min(max(_MOST_ENTRIES // len(ours.entries), _FEWEST), _MOST, len(rows))
-        for i in np.linspace(0, len(rows) - 1, count).astype(int):
+        affordable = max(_MOST_ENTRIES // len(param.as_built), _FEWEST)
+        places = evenly_spread(len(telling), min(_TELLING, affordable))
+        wanted = 0 if param.layout().source.builds_every_row else _DRAWS_PER_RISK / risk
+        count = int(min(wanted, affordable - len(places), table.n_rows))
+        drawn = np.random.default_rng(0).choice(table.n_rows, count, replace=False)
+        rows = np.concatenate([telling, drawn])
+        family, ours = param.from_same_source(), _Ours(param, leaves_on(rows))
+        for i in (*places, *range(len(telling), len(rows))):
             row = {own.layout().keyword: samples[own.name].values[rows[i]] for own in family}
             try:
                 theirs = named_entries(param.layout().source.rebuilt(row, f"row {rows[i]}"))
