@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-import contextlib
 import inspect
-import os
 import warnings
 from typing import Any
 
@@ -76,9 +74,10 @@ class SolpathWarning(UserWarning):
 
 
 def warn(message: str) -> None:
-    """Issue a SolpathWarning that points at the first caller outside this package."""
-    ours = os.path.dirname(__file__) + os.sep, contextlib.__file__  # It runs our with blocks.
+    """Issue a SolpathWarning that points at the user's own line."""
+    # Pyomo constructs our components, and contextlib runs our with blocks.
+    between = ("pyomo_solpath.", "pyomo.", "contextlib")
     frame, level = inspect.currentframe(), 1
-    while frame and frame.f_back and frame.f_code.co_filename.startswith(ours):
+    while frame and frame.f_back and frame.f_globals.get("__name__", "").startswith(between):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, SolpathWarning, stacklevel=level)

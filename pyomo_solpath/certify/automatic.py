@@ -112,7 +112,7 @@ _WHOLE = _Option(
     lambda traits: not traits.is_sampled and traits.has_few_scenarios and not traits.has_stage,
 )
 _DECOMPOSED = _Option(
-    Choice(Decomposed.name, {}, "a second stage joins the model only as far as its solutions need"),
+    Choice(Decomposed.name, {}, "it is quicker than a copy of the second stage for every row"),
     lambda traits: traits.has_stage,
     is_fitted=True,
 )
@@ -138,7 +138,7 @@ _TABLE = (
         Choice(
             "ellipsoid",
             {"covariance": "shrinkage", "mean": "shrinkage", "extend": True},
-            "the constraints are affine in the data, and moments make the most of its rows",
+            "the constraints are affine in the data, so its mean and covariance serve",
         ),
         lambda traits: traits.has_chance and not traits.has_stage,
         lambda traits, leader: leader.is_convex,
@@ -153,7 +153,7 @@ _TABLE = (
         Choice(
             "saa",
             {"margin": "stretch"},
-            "a margin inside the maxima can reach past the training rows",
+            "a shortfall has to allow for worse rows than those it was trained on",
         ),
         lambda traits: not traits.has_chance and traits.has_shortfall,
     ),

@@ -64,7 +64,10 @@ def verdict(
         dependence=design.kind,
         effective_rows=_effective_rows(test, shown),
         finding=design.finding,
-        doubts=[*filter(None, [design.doubt, _uneven_groups(test, chosen)])],
+        doubts=[
+            *filter(None, [design.doubt, _uneven_groups(test, chosen)]),
+            *test.table.shifted_dates,
+        ],
     )
     result.notes += _notes_on_rows(test)
     if chosen is not None:

@@ -122,9 +122,11 @@ def _complete_in_time(history: Table, rows: np.ndarray, known: Table) -> tuple[T
             "Drop such rows, or fill them in."
         )
     if len(past) < 2 * _FEWEST:
+        gaps = known.gaps.sum(axis=0)
+        remedy = f", or drop {known.name_of(int(gaps.argmax()))}" if gaps.any() else ""
         raise TooFewSamplesError(
             f"A Forecast needs at least {2 * _FEWEST} rows with complete {known.what}, but has "
-            f"{len(past)} of {len(history)}. Give a longer history, or drop the columns with gaps."
+            f"{len(past)} of {len(history)}. Give a longer history{remedy}."
         )
     return replace(past, dates=None if dates is None else dates[complete]), known.take(complete)
 

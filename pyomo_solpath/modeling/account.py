@@ -64,9 +64,11 @@ def doubts_about(
             statements[component.name] = _under(component, covered.get(id(component), ()))
             continue
         relations = [component.relation_of(entry, switched_off) for entry in entries]
-        statements[component.name] = [each for each in relations if each is not None]
+        for entry, relation in zip(entries, relations):
+            if relation is not None:
+                statements.setdefault(_as_named(component, entry), []).append(relation)
         doubts += _left_out(component, [e for e, r in zip(entries, relations) if r is None])
-        if not statements[component.name]:
+        if all(relation is None for relation in relations):
             raise ModelError(
                 f"Every constraint that {component.kind} '{component.name}' took over is switched "
                 "off, so it would certify nothing. Activate them: a constraint that is taken over "
@@ -117,6 +119,13 @@ def _under(recourse: Recourse, constraints: Sequence[Constraint]) -> list[Expr]:
         )
     bounds = [bound for variable in recourse.variables for bound in stated_bounds(variable)]
     return [*(constraint.expr for constraint in constraints), *bounds]
+
+
+def _as_named(component: Component, entry: Entry) -> str:
+    """The declared component, or the Constraint behind this entry if several were listed."""
+    source = component.taken.get(entry.index())
+    is_listed = source is not None and entry.index() == source.name
+    return str(source.parent_component().name if is_listed else component.name)
 
 
 def _left_out(component: Component, entries: Sequence[Entry]) -> list[str]:

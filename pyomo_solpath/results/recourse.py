@@ -41,6 +41,9 @@ class RecourseValues(Mapping[Any, np.ndarray]):
     def __len__(self) -> int:
         return len(self._by_name)
 
+    def __repr__(self) -> str:
+        return repr(self._by_name)
+
 
 def _lacking(variable: str, entry: str) -> str:
     return (

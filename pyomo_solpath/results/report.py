@@ -124,7 +124,7 @@ def _facts(result: Result) -> Iterator[tuple[str, str]]:
     yield (
         "path",
         (
-            f"{len(path)} values of s, {solved}, {passed} passed "
+            f"{len(path)} value{'s' * (len(path) > 1)} of s, {solved}, {passed} passed "
             f"({path.problem_class}, on {path.solver})"
         ),
     )

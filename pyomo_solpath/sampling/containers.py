@@ -201,7 +201,7 @@ def _from_pandas(frame: Any, layout: Layout) -> LabelledColumns:
     columns = frame.columns
     if columns.nlevels > 1 and sorted(map(str, columns.names)) == sorted(layout.set_names):
         columns = columns.reorder_levels(list(layout.set_names))
-    if not set(layout.keys) <= set(columns) and all(key in frame.index for key in layout.keys):
+    if not _has_keys(columns, layout.keys) and all(key in frame.index for key in layout.keys):
         labelled_rows = type(frame.index).__name__ != "RangeIndex"
         if labelled_rows or len(frame) == len(layout.keys):
             raise Unreadable(

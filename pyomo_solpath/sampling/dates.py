@@ -5,12 +5,14 @@ from __future__ import annotations
 import datetime
 import re
 import warnings
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 
 _ISO = re.compile(r"\d{4}-\d\d(-\d\d([ T]\d\d:\d\d.*)?)?")
 """The one way of writing a date that has a single reading."""
+_AMBIGUOUS = re.compile(r"\d\d?([./-])\d\d?\1\d\d(\d\d)?( .*)?|\d{4}([./])\d\d?\4\d\d?( .*)?")
 
 
 def dates_in(labels: Any) -> np.ndarray | None:
@@ -41,6 +43,12 @@ def dates_in(labels: Any) -> np.ndarray | None:
 def _is_date(cell: Any) -> bool:
     is_text = isinstance(cell, str) and _ISO.fullmatch(cell) is not None
     return is_text or isinstance(cell, datetime.date | np.datetime64)
+
+
+def ambiguous_date(columns: Iterable[Any]) -> str | None:
+    """The first cell of a column or an index that was surely meant as dates, such as 01.02.2021."""
+    firsts = (next(iter(column), None) for column in columns if column is not None)
+    return next((c for c in firsts if isinstance(c, str) and _AMBIGUOUS.fullmatch(c)), None)
 
 
 def span_of(dates: np.ndarray) -> str:

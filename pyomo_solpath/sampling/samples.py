@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import decimal
 import numbers
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -12,7 +13,7 @@ import numpy as np
 
 from pyomo_solpath._util.stored import Stored
 from pyomo_solpath._util.types import Data
-from pyomo_solpath.errors import DataError
+from pyomo_solpath.errors import DataError, warn
 from pyomo_solpath.sampling.containers import (
     LabelledColumns,
     Labels,
@@ -23,7 +24,7 @@ from pyomo_solpath.sampling.containers import (
     labelled_columns,
     row_labels_of,
 )
-from pyomo_solpath.sampling.dates import dates_in
+from pyomo_solpath.sampling.dates import ambiguous_date, dates_in
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,26 +54,37 @@ def read_samples(data: Data, owner: str, layout: Layout, in_part: bool = False) 
     except Unreadable as cause:
         raise reader.error(str(cause)) from None
     if labelled is None:
-        samples, dates = reader.from_array(data, layout.shape), None
+        samples, dates, spare = reader.from_array(data, layout.shape), None, {}
     else:
-        labelled, dates = _without_dates(labelled, layout)
+        spare = _spare_columns(labelled, layout)
+        labelled, dates = _without_dates(labelled, spare)
         samples = reader.from_labelled(labelled)
     samples.values.flags.writeable = False
     found = (dates_in(samples.row_labels), dates, *(part.dates for part in made))
     fitting = (own for own in found if own is not None and len(own) == len(samples.values))
-    assumption = made[0].assumption if made else ""
-    return replace(samples, keys=layout.keys, dates=next(fitting, None), assumption=assumption)
+    assumption, dates = made[0].assumption if made else "", next(fitting, None)
+    if dates is None and (text := ambiguous_date([samples.row_labels, *spare.values()])):
+        warn(
+            f"{reader.owner}: text such as {text!r} is not read as a date, so the rows are taken "
+            "as they come. Convert it first, as with pandas.to_datetime(text, dayfirst=True)."
+        )
+    return replace(samples, keys=layout.keys, dates=dates, assumption=assumption)
+
+
+def _spare_columns(table: LabelledColumns, layout: Layout) -> dict[int, Any]:
+    """By position, those that no entry takes."""
+    labels = Labels(table.labels)
+    taken = {place for key in layout.keys for place in labels.places_of(key)}
+    places = sorted(set(range(len(table.labels))) - taken) if len(table.labels) > 1 else []
+    return {j: own for j in places if hasattr(own := table.column_at(j), "__len__")}
 
 
 def _without_dates(
-    table: LabelledColumns, layout: Layout
+    table: LabelledColumns, spare: Mapping[int, Any]
 ) -> tuple[LabelledColumns, np.ndarray | None]:
-    """A table without an index has its dates in a column: the first that no entry takes."""
-    labels = Labels(table.labels)
-    taken = {place for key in layout.keys for place in labels.places_of(key)}
-    for j in sorted(set(range(len(table.labels))) - taken) if len(table.labels) > 1 else ():
-        column = table.column_at(j)
-        if hasattr(column, "__len__") and (dates := dates_in(column)) is not None:
+    """A table without an index has its dates in a spare column."""
+    for j, column in spare.items():
+        if (dates := dates_in(column)) is not None:
             kept = [i for i in range(len(table.labels)) if i != j]
             others = LabelledColumns(
                 [table.labels[i] for i in kept],
@@ -142,6 +154,11 @@ class _Reader:
             return [0]
         places = list(map(Labels(labels).places_of, self.keys))
         missing = [key for key, place in zip(self.keys, places) if not place]
+        if missing and len(labels) == 1 and re.search("[;\t]", str(labels[0])):
+            raise self.error(
+                f"the data has the single column {labels[0]!r}. Read the file with its own "
+                "separator, as in read_csv(file, sep=';')."
+            )
         if missing:
             raise self.error(
                 f"the data is missing the labels {missing[:5]}; it has {labels[:5]}"

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+import itertools
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -56,16 +57,36 @@ class SampleTable(Stored):
                 )
 
     def _check_dates(self) -> None:
-        dated = [
-            (n, own.dates) for n, own in zip(self.names, self.samples) if own.dates is not None
-        ]
-        for name, dates in dated[1:]:
-            # Yesterday's price may go with today's load, as long as both run the same way.
-            if (np.sign(np.diff(dates).astype(int)) * np.diff(dated[0][1]).astype(int) < 0).any():
+        for disagreement, first, other in self._other_dates():
+            if (np.sign(np.diff(other).astype(int)) * np.diff(first).astype(int) < 0).any():
                 raise MisalignedRows(
-                    f"The dates of UncertainParams '{dated[0][0]}' and '{name}' are in different "
-                    "orders. Row i of each is one joint observation, so sort them alike."
+                    f"{disagreement} They are in different orders: sort them alike."
                 )
+            # They start in step and then slip, as where each lacks another day.
+            differs = first != other
+            if not differs.all() and len(np.intersect1d(first[differs], other[differs])):
+                raise MisalignedRows(f"{disagreement} Keep only the dates that both have.")
+
+    @property
+    def shifted_dates(self) -> list[str]:
+        """Only warnings, since yesterday's price may be meant to go with today's load."""
+        return [
+            f"{disagreement} Align them, unless that lag is meant."
+            for disagreement, _, _ in self._other_dates()
+        ]
+
+    def _other_dates(self) -> Iterator[tuple[str, np.ndarray, np.ndarray]]:
+        """Wherever dates are not the first ones: what to say of that, and both."""
+        pairs = zip(self.names, self.samples)
+        dated = [(name, own.dates) for name, own in pairs if own.dates is not None]
+        for (name, first), (other_name, other) in itertools.product(dated[:1], dated[1:]):
+            for row in np.flatnonzero(first != other)[:1]:
+                one, another = np.datetime_as_string([first[row], other[row]], "auto")
+                disagreement = (
+                    f"Row {row} of UncertainParams '{name}' and '{other_name}' counts as one joint "
+                    f"observation, but is dated {one} in one and {another} in the other."
+                )
+                yield disagreement, first, other
 
     @property
     def row_labels(self) -> Any:

@@ -36,6 +36,7 @@ def with_cell(value, dtype=object):
         (FRAME * 1j, r"holds the complex"),
         (FRAME[["a", "c"]], r"missing the labels \['b'\].*Rename"),
         (FRAME[list("abcb")], r"duplicate columns labelled 'b'"),
+        (pd.DataFrame({"a;b;c": ["1;2;3"]}), r"single column 'a;b;c'.*sep=';'"),
         (FRAME.T, r"transposed"),
         (FRAME.to_numpy().T, r"transposed"),
         (FRAME.to_numpy()[:, :2], r"shape \(6, 2\).*\(samples, 3\)"),
@@ -304,3 +305,17 @@ def test_a_function_with_the_wrong_arguments():
     for keywords in ({"data": lambda m, i: [1, 2]}, {"rule": lambda m: [1, 2]}):
         with pytest.raises(DataError, match=r"'xi' cannot call .* takes the parent block"):
             m.xi = solpath.UncertainParam([1], **keywords)
+
+
+def test_headings_from_a_file_are_not_mistaken_for_the_row_numbers_that_a_filter_leaves():
+    m, sheet = pyo.ConcreteModel(), FRAME.set_axis(["1", "2", "3"], axis=1).iloc[[0, 1, 2, 3, 5]]
+    m.xi = solpath.UncertainParam([3, 2, 1], data=sheet)
+    assert np.array_equal(m.xi.data, sheet.to_numpy()[:, ::-1])
+
+
+def test_a_relation_of_vectors_in_a_constraint_points_to_rows():
+    def build(block, event, s):
+        block.safe = pyo.Constraint(expr=event.sampled()[0] + s <= 0)
+
+    with pytest.raises(ValueError, match=r"goes into solpath\.Rows"):
+        solpath.solve(knapsack(samples(200)), "custom", method_options={"build": build})

@@ -144,6 +144,34 @@ def test_dates_that_run_in_different_orders_are_refused():
         solpath.solve(m)
 
 
+def two_tables(first, second):
+    noise = np.random.default_rng(0).normal(size=len(first))
+    m = stock(pd.DataFrame({"day": first, "demand": noise}))
+    m.price = solpath.UncertainParam(data=pd.DataFrame({"day": second, "price": noise}))
+    return m
+
+
+def test_tables_that_each_lack_another_day_are_refused():
+    m = two_tables(days(300).delete(5), days(300).delete(290))
+    with pytest.raises(solpath.DataError, match=r"Row 5 .* 2015-01-07 in one and 2015-01-06 in"):
+        solpath.solve(m)
+
+
+def test_tables_that_are_a_week_apart_get_a_warning():
+    with pytest.warns(solpath.SolpathWarning, match="Row 0 .* unless that lag is meant"):
+        assert solpath.solve(two_tables(days(300), days(307)[7:])).certified
+    assert "lag" not in str(solpath.solve(two_tables(days(300), days(300))))
+
+
+@pytest.mark.parametrize("form", ["%d.%m.%Y", "%m/%d/%y", "%d-%m-%Y %H:%M", "%Y/%m/%d"])
+def test_dates_that_are_not_read_get_a_warning(form):
+    table = pd.DataFrame({"day": days(50).strftime(form), "a": 1.0})
+    for data in (table, table.set_index("day")):
+        m = pyo.ConcreteModel()
+        with pytest.warns(solpath.SolpathWarning, match="is not read as a date"):
+            m.d = solpath.UncertainParam(["a"], data=data)
+
+
 def long_memory(rng, n, hurst=0.9):
     k, h = np.arange(n + 1.0), 2 * hurst
     c = ((k + 1) ** h - 2 * k**h + np.abs(k - 1) ** h) / 2

@@ -87,6 +87,14 @@ def test_a_declared_constraint_that_no_data_reaches_is_pointed_out():
         solpath.solve(m)
 
 
+def test_a_listed_constraint_that_no_data_reaches_is_pointed_out():
+    m = shops()
+    m.total = pyo.Constraint(expr=sum(m.x.values()) >= pyo.value(3 * m.need[0]))
+    m.safe = solpath.ChanceConstraint(of=[m.met, m.total], probability=0.9)
+    with pytest.warns(solpath.SolpathWarning, match="No data reaches 'total', which"):
+        solpath.solve(m)
+
+
 def test_the_report_says_what_is_uncertain_and_what_covers_it(tmp_path):
     m = chance(shops())
     m.price, m.spare = (solpath.UncertainParam(data=ROWS[:, k]) for k in (0, 1))

@@ -165,6 +165,10 @@ class Relation:
     body: Vector
     is_equality: bool = False
 
+    def __repr__(self) -> str:
+        # Pyomo quotes this when a Constraint is handed one.
+        return "a relation of Vectors, which goes into solpath.Rows and not into a Constraint"
+
 
 def _merged(size: int, vectors: list[Vector], row_starts: Sequence[int] | np.ndarray) -> Vector:
     terms: list[Expr] = []
