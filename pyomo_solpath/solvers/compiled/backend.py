@@ -81,9 +81,8 @@ class CompiledBackend:
         return self.on(copy, self.options.preferring(self.careful_options))
 
     def relaxation(self) -> CompiledBackend:
-        return self.on(
-            replace(self.program.copy(), integer=self.program.integer & False), self.options
-        )
+        no_integers = np.zeros_like(self.program.integer)
+        return self.on(replace(self.program.copy(), integer=no_integers), self.options)
 
     def run(self, imposed: np.ndarray) -> Solved:
         raise NotImplementedError
