@@ -12,6 +12,7 @@ import numpy as np
 import pyomo.environ as pyo
 import pytest
 from models import stock
+from scipy import sparse
 
 import pyomo_solpath as solpath
 from pyomo_solpath._util import stopping
@@ -124,8 +125,14 @@ def test_a_start_for_the_cuts_is_a_whole_feasible_point(monkeypatch):
         start_from(model, x)
         lp = model._highs.getLp()  # noqa: SLF001
         sizes.append(lp.num_col_ - len(x))
-        with model.confined(x, np.full(len(x), 1e-6)):
-            assert model.solve(math.inf) == "optimal"
+        a, shape = lp.a_matrix_, (lp.num_row_, lp.num_col_)
+        form = sparse.csc_array if a.format_ == highspy.MatrixFormat.kColwise else sparse.csr_array
+        rows = form((a.value_, a.index_, a.start_), shape) @ x
+        for values, low, high in (
+            (rows, lp.row_lower_, lp.row_upper_),
+            (x, lp.col_lower_, lp.col_upper_),
+        ):
+            assert values == pytest.approx(np.clip(values, low, high), abs=1e-6)
 
     monkeypatch.setattr(HighsModel, "start_from", watched)
     solpath.solve(cargo(12), "ellipsoid", mesh=[3, 2.9, 2.8], solver="highspy")
