@@ -29,17 +29,7 @@ EXAMPLES = {
     "benchmarks/everyday.py --data-sets 1 --only design job_shop": ["job_shop", "0 of 1"],
     "benchmarks/conservatism.py --replications 1": ["50, 500 | correlated", "ellipsoid"],
 }
-LONG = (
-    "backtest",
-    "day_ahead",
-    "reactor",
-    "stirred",
-    "solar_storage",
-    "inventory",
-    "compare_solvers",
-    "paper/",
-    "benchmarks/",
-)
+QUICK = ("portfolio.py", "farmer.py", "custom_family.py")
 
 
 def test_every_example_is_run():
@@ -49,7 +39,7 @@ def test_every_example_is_run():
 
 
 @pytest.mark.parametrize(
-    "command", [pytest.param(c, marks=[pytest.mark.long] * c.startswith(LONG)) for c in EXAMPLES]
+    "command", [pytest.param(c, marks=[pytest.mark.long] * (c not in QUICK)) for c in EXAMPLES]
 )
 def test_example(command, tmp_path):
     script, *arguments = command.split()

@@ -19,7 +19,7 @@ CELLS = {cell[:3]: cell for cell in guarantee.CELLS if cell.method == "auto"}
     "key",
     [
         ("individual, p = 0.8", "heavy-tailed", 100),
-        ("joint, p = 0.9", "skewed", 200),
+        pytest.param(("joint, p = 0.9", "skewed", 200), marks=pytest.mark.long),
         pytest.param(("individual, p = 0.8", "discrete", 100), marks=pytest.mark.long),
         pytest.param(("several, p = 0.9", "bimodal", 200), marks=pytest.mark.long),
         pytest.param(("shortfall", "lognormal", 200), marks=pytest.mark.long),
@@ -31,6 +31,7 @@ def test_few_certified_answers_are_infeasible(key):
     assert row["consistent"] and row["uncertified"] < 0.1
 
 
+@pytest.mark.long
 def test_the_default_beats_the_paper_and_the_same_experiment_exposes_the_plain_average():
     problem = instance.Instance.correlated(10)
     summary = solpath.study(

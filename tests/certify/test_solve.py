@@ -241,6 +241,7 @@ def test_progress_is_shown_when_asked_for_and_not_on_short_runs(capsys):
     assert re.search(r"solpath.*point", capsys.readouterr().err)
 
 
+@pytest.mark.long
 def test_a_path_spreads_over_processes():
     m = transformed(knapsack(samples(20)), "saa")
     mesh = [0.1, 0, -0.1, -0.2]

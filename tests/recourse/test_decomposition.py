@@ -150,6 +150,7 @@ def test_a_stage_that_always_has_a_solution_takes_few_solves(runs):
     assert solpath.solve(m).certified and len(runs) < 2 * 300
 
 
+@pytest.mark.long
 def test_two_second_stages_beside_a_chance_constraint():
     m, data = pyo.ConcreteModel(), np.random.default_rng(2).normal(100, 10, (400, 3))
     m.d, m.x = solpath.UncertainParam(range(3), data=data), pyo.Var(range(3))

@@ -83,6 +83,7 @@ def test_a_result_comes_back_as_it_was(kind, tmp_path):
     json.loads(first.read_text(encoding="ascii"), parse_constant=pytest.fail)
 
 
+@pytest.mark.long
 def test_a_certificate_of_many_rows_is_small_and_loads_in_a_new_process(tmp_path):
     m = rich(samples(20_000))
     solpath.solve(m).save(tmp_path / "plan.json")

@@ -144,7 +144,7 @@ def test_a_policy_that_rests_on_its_bound_is_not_violated(kind, unit):
     "method, solver, mesh",
     [
         ("ellipsoid", None, [3, 2.5]),
-        ("ellipsoid", "pounce", [3, 2.5]),
+        pytest.param("ellipsoid", "pounce", [3, 2.5], marks=pytest.mark.long),
         ("scenario", Noisy(1e-7), [150]),
     ],
 )

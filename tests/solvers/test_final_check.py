@@ -23,6 +23,7 @@ def packing(weights=WEIGHTS, limit=10, **variable):
 
 @pytest.mark.filterwarnings("ignore:Using the Community license")
 @pytest.mark.parametrize("route", random_models.INSTALLED, ids=lambda route: "-".join(route[:2]))
+@pytest.mark.long
 def test_no_certified_answer_breaks_a_random_awkward_model(route):
     count = 40 if route[1] in ("highspy", "clarabel") else 10
     verdicts = [random_models.trial(seed, route) for seed in range(count)]

@@ -81,7 +81,8 @@ def die_once(marker):
     return on_draw
 
 
-@pytest.mark.parametrize("pool", ["ours", pytest.param("standard", marks=pytest.mark.long), "dask"])
+@pytest.mark.parametrize("pool", ["ours", "standard", "dask"])
+@pytest.mark.long
 def test_a_killed_worker_loses_no_replication(pool, expected, client, tmp_path):
     spawn = multiprocessing.get_context("spawn")
     with concurrent.futures.ProcessPoolExecutor(2, mp_context=spawn) as standard:
