@@ -181,6 +181,7 @@ def fast(
     split = split_rows(problem, RowOptions(holdout, "independent"), criterion, fits_tail=True)
     training, table, held_out = split.training, split.proof.table, split.proof.tested
     assert held_out is not None
+    _warn_of_doubts(problem, table)
     samples = [table.take(held_out, event.columns) for event in problem.events]
 
     def holds(candidate: Candidate) -> bool:
@@ -281,7 +282,13 @@ def _chance_problem(model: Block) -> Problem:
 def _on_all_rows(model: Block) -> Training:
     problem = _chance_problem(model)
     samples = samples_of(problem)
+    _warn_of_doubts(problem, samples)
     return Training(problem, samples, np.arange(samples.n_rows))
+
+
+def _warn_of_doubts(problem: Problem, table: SampleTable) -> None:
+    for doubt in (*problem.account.doubts, *table.shifted_dates):
+        warn(doubt)
 
 
 def _driver(
@@ -317,8 +324,6 @@ def _result(
 ) -> BaselineResult:
     """``table`` holds the rows that the baseline has read, if those are not all in training."""
     table = table or training.table
-    for doubt in training.problem.account.doubts:
-        warn(doubt)
     if candidate.solution is not None and not reason:
         reason = _replayed(training, candidate.solution, table)
         risk_bound = None if reason else risk_bound

@@ -157,10 +157,11 @@ def test_tables_that_each_lack_another_day_are_refused():
         solpath.solve(m)
 
 
-def test_tables_that_are_a_week_apart_get_a_warning():
+@pytest.mark.parametrize("fit", [solpath.solve, solpath.baselines.scenario, solpath.baselines.fast])
+def test_tables_that_are_a_week_apart_get_a_warning(fit):
     with pytest.warns(solpath.SolpathWarning, match="Row 0 .* unless that lag is meant"):
-        assert solpath.solve(two_tables(days(300), days(307)[7:])).certified
-    assert "lag" not in str(solpath.solve(two_tables(days(300), days(300))))
+        assert fit(two_tables(days(300), days(307)[7:])).certified
+    assert "lag" not in str(fit(two_tables(days(300), days(300))))
 
 
 @pytest.mark.parametrize("form", ["%d.%m.%Y", "%m/%d/%y", "%d-%m-%Y %H:%M", "%Y/%m/%d"])
