@@ -62,7 +62,7 @@ def report(result: Result) -> str:
         lines.append(textwrap.fill(text, _WIDTH, initial_indent=first, subsequent_indent=" " * 18))
     if result.constraints:
         lines += ["", *(f"  {line}" for line in _constraints(result))]
-    for note in result.notes:
+    for note in (note for note in result.notes if note not in result.reason):
         lines += ["", textwrap.fill(f"Note: {note}", _WIDTH)]
     return "\n".join(lines)
 

@@ -139,6 +139,7 @@ def test_a_void_verdict_is_no_certificate(fit):
     with pytest.warns(solpath.SolpathWarning, match="void"):
         result = solpath.check(m)
     assert (result.certified, result.guarantee) == (False, "none") and "void" in result.reason
+    assert str(result).count("void") == 1
 
 
 def test_an_integer_is_rounded_for_the_declared_constraints_too():
