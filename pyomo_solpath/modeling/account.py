@@ -121,17 +121,21 @@ def _under(recourse: Recourse, constraints: Sequence[Constraint]) -> list[Expr]:
     return [*(constraint.expr for constraint in constraints), *bounds]
 
 
-def _as_named(component: Component, entry: Entry) -> str:
-    """The declared component, or the Constraint behind this entry if several were listed."""
+def _listed_source(component: Component, entry: Entry) -> Constraint | None:
+    """The constraint behind this entry, if ``of=`` listed several one by one."""
     source = component.taken.get(entry.index())
-    is_listed = source is not None and entry.index() == source.name
-    return str(source.parent_component().name if is_listed else component.name)
+    return source if source is not None and entry.index() == source.name else None
+
+
+def _as_named(component: Component, entry: Entry) -> str:
+    source = _listed_source(component, entry)
+    return str((component if source is None else source.parent_component()).name)
 
 
 def _left_out(component: Component, entries: Sequence[Entry]) -> list[str]:
     """Only for constraints that were listed one by one, and so were surely meant to count."""
-    sources = ((entry.index(), component.taken[entry.index()].name) for entry in entries)
-    listed = [f"'{name}'" for key, name in sources if key == name]
+    sources = (_listed_source(component, entry) for entry in entries)
+    listed = [f"'{source.name}'" for source in sources if source is not None]
     doubt = (
         f"'{component.name}' leaves out {_listed(listed)}, which is switched off. Activate it if "
         "it should count: a constraint that is taken over needs no deactivating."

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import itertools
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
@@ -79,8 +78,10 @@ class SampleTable(Stored):
         """Wherever dates are not the first ones: what to say of that, and both."""
         pairs = zip(self.names, self.samples)
         dated = [(name, own.dates) for name, own in pairs if own.dates is not None]
-        for (name, first), (other_name, other) in itertools.product(dated[:1], dated[1:]):
-            for row in np.flatnonzero(first != other)[:1]:
+        for other_name, other in dated[1:]:
+            name, first = dated[0]
+            if (first != other).any():
+                row = np.argmax(first != other)
                 one, another = np.datetime_as_string([first[row], other[row]], "auto")
                 disagreement = (
                     f"Row {row} of UncertainParams '{name}' and '{other_name}' counts as one joint "
