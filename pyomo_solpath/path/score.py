@@ -66,19 +66,8 @@ class PassingScore:
             if evaluator.is_chance:
                 # Past a fitted joint event's largest g, another row's tail may take over.
                 trust = reach / (3 if self.fits_tail and len(evaluator.inequalities) > 1 else 1)
-                sizes = np.abs(solution[evaluator.positions])
-                degrees_of_freedom = min(
-                    max(
-                        int((sizes > 1e-6 * sizes.max()).sum())
-                        - len(self.training.problem.identities),
-                        1,
-                    ),
-                    self.training.events[k].n_coefficients,
-                    self.training.hints.support.get(evaluator.name, math.inf),
-                )
-                clearance = self._quantile(
-                    g, self.optimism * degrees_of_freedom, trust
-                ) - normal_quantile(evaluator.risk)
+                hidden = self.optimism * self._degrees_of_freedom(k, solution)
+                clearance = self._quantile(g, hidden, trust) - normal_quantile(evaluator.risk)
                 clearance /= quantile_error(evaluator.risk)
             else:
                 clearance = _ratio(-g.mean(), g.std()) if np.isfinite(g).all() else -CERTAIN
@@ -89,6 +78,15 @@ class PassingScore:
             )
             scores.append(margin / math.sqrt(1 + self.held_out / self.n))
         return max(min(scores), -CERTAIN)
+
+    def _degrees_of_freedom(self, k: int, solution: np.ndarray) -> float:
+        """The ways in which the solution can have adapted to the training rows of event k."""
+        training, evaluator = self.training, self.training.evaluators[k]
+        sizes = np.abs(solution[evaluator.positions])
+        free = int((sizes > 1e-6 * sizes.max()).sum()) - len(training.problem.identities)
+        # Each inequality can fit its own tail, but all share the errors of one set of moments.
+        read = training.events[k].n_coefficients if self.fits_tail else len(evaluator.columns)
+        return min(max(free, 1), read, training.hints.support.get(evaluator.name, math.inf))
 
     def _holds_exactly(self, solution: np.ndarray) -> bool:
         """Weighted rows are the whole distribution, so the verdict itself may guide a mesh."""

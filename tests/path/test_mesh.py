@@ -1,9 +1,12 @@
 """Where the automatic mesh puts its values of s."""
 
+import importlib
+import warnings
+
 import numpy as np
 import pyomo.environ as pyo
 import pytest
-from models import MEAN, knapsack, point, samples, stock, transformed
+from models import MEAN, ROOT, knapsack, point, samples, stock, transformed
 from scipy import stats
 
 import pyomo_solpath as solpath
@@ -59,3 +62,14 @@ def test_a_path_that_ends_too_soon_is_warned_about():
         solpath.solve(knapsack(), "ellipsoid", mesh=[4, 5])
     with pytest.warns(solpath.SolpathWarning, match="before it is safe enough"):
         solpath.trace(transformed(stock(samples()[:, 0], bounds=(None, 1)), "ellipsoid"))
+
+
+def test_many_slopes_on_few_entries_do_not_make_a_fit_by_moments_look_unsafe(monkeypatch):
+    monkeypatch.syspath_prepend(ROOT / "examples" / "benchmarks")
+    planning = importlib.import_module("planning_models")
+    m = planning.inventory(planning.inventory_demand(400, periods=10))
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", solpath.SolpathWarning)
+        result = solpath.solve(m, "ellipsoid", holdout=range(100, 400))
+    fresh = solpath.check(m, {"demand": planning.inventory_demand(5000, periods=10, seed=1)})
+    assert result.certified and 0.03 < fresh.constraints["works"].estimate < 0.1
