@@ -125,7 +125,7 @@ def _result(
         tested = design.as_tested(table, rows[_fit_thresholds(whole, table, x, criterion)])
         proof = Proof(table, design, tested, further=further)
         outcome = Outcome(Status.FEASIBLE, whole.objective_at(x), x)
-        fault = requirements.fault(x, noise)
+        fault, cancelling = requirements.fault(x, noise), whole.checks.cancellation.fault(x)
 
     path = Path(
         [Candidate(0.0, outcome, VariableIndex((), [v.name for v in whole.variables]))],
@@ -141,6 +141,7 @@ def _result(
         known_fingerprint=fingerprint(Snapshot(whole, None, block), table),
     )
     objections = [f"Whatever the data, this solution {fault}."] if fault else []
+    objections += [f"This solution {cancelling}."] if cancelling else []
     trained = [] if block is None else [block.record.table_of(problem).only(block.record.rows)]
     is_void = design.is_sampled and provenance.was_fitted_on(problem.model, table, trained)
     objections += [_VOID] if is_void else []

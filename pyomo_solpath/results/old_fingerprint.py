@@ -31,7 +31,7 @@ def _numbers_for(names: Iterable[str]) -> np.ndarray:
 
 def _statements(training: Training, sample: np.ndarray) -> Iterator[tuple[Any, ...]]:
     """Each function is known by its values at zero and at one arbitrary point."""
-    required, _, objective = training.checks
+    required, objective = training.checks.requirements, training.checks.objective
     names = [variable.name for variable in training.variables]
     points = _numbers_for(names)[:, None] * [0, 1]
     points[required.is_fixed] = required.fixed_values[required.is_fixed, None]

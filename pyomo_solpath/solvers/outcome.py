@@ -11,6 +11,7 @@ import numpy as np
 
 from pyomo_solpath._util import stored
 from pyomo_solpath._util.types import Block, Constraint, Param, Variable
+from pyomo_solpath.solvers.checking.cancellation import Cancellation
 from pyomo_solpath.solvers.checking.requirements import Objective, Requirements
 from pyomo_solpath.solvers.checking.ties import Ties
 
@@ -79,6 +80,7 @@ class Checks(NamedTuple):
     ties: Ties | None
     """None where solutions are not tested on rows."""
     objective: Objective
+    cancellation: Cancellation
 
 
 @dataclass(frozen=True, eq=False)

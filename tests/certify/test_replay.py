@@ -283,6 +283,6 @@ def test_an_expression_that_shares_its_parts_is_walked_once():
     assert solpath.check(m).certified
 
 
-@pytest.mark.parametrize("seed", range(20))
+@pytest.mark.parametrize("seed", [*range(20), 2117])  # In the last, slopes drift to 1e17.
 def test_a_random_mix_of_features_holds_in_the_users_own_model(seed):
     assert random_features.outcome(seed) == "confirmed"

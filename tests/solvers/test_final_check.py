@@ -191,3 +191,33 @@ def test_noise_is_repaired_without_solving_again():
             x.sum(), 1e-14
         )
     assert len(solver.calls) == 2
+
+
+def policy_on_twin_columns():
+    """Opposite slopes on the two columns cancel on every row."""
+    m = pyo.ConcreteModel()
+    m.d = solpath.UncertainParam(range(2), data=np.column_stack([DEMAND, DEMAND]))
+    m.base, m.slope = pyo.Var(), pyo.Var(range(2))
+    m.covers = solpath.ChanceConstraint(
+        expr=m.base + sum(m.slope[j] * m.d[j] for j in range(2)) >= 100, probability=0.9
+    )
+    m.cost = pyo.Objective(expr=m.base)
+    return m
+
+
+@pytest.mark.parametrize(
+    ("base", "slope", "holds"), [(0, 1e17, False), (99, 1e14, False), (100, 1e3, True)]
+)
+def test_slopes_that_cancel_hide_no_violation(base, slope, holds):
+    m = policy_on_twin_columns()
+    m.base.value, m.slope[0].value, m.slope[1].value = base, slope, -slope
+    result = solpath.check(m)
+    assert result.certified == holds and ("cancel" in result.reason) != holds
+
+
+def test_a_solution_whose_slopes_cancel_is_no_candidate():
+    m = policy_on_twin_columns()
+    m.slope[0].fix(2.0**44)
+    m.slope[1].fix(-(2.0**44))
+    candidate = solpath.trace(transformed(m, "scenario"), [20])[0]
+    assert candidate.status == "failed" and "'covers' coefficients" in candidate.message

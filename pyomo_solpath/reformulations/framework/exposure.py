@@ -60,7 +60,7 @@ class Exposure:
         most likely point of failure and integers as real numbers. So they need no solver's duals.
         """
         training, x = self._training, np.nan_to_num(self._x)
-        requirements, _, objective = training.checks
+        requirements, objective = training.checks.requirements, training.checks.objective
         is_free = requirements.is_used & ~requirements.is_fixed
         is_free &= (requirements.lower < x) & (x < requirements.upper)
         if not is_binding.any() or not 0 < is_free.sum() <= _MOST_VARIABLES:

@@ -27,6 +27,7 @@ from pyomo_solpath.sampling import serial
 from pyomo_solpath.sampling.design import SERIAL, Design, Weights
 from pyomo_solpath.sampling.evaluation import Evaluator
 from pyomo_solpath.sampling.table import SampleTable
+from pyomo_solpath.solvers.checking.cancellation import Cancellation
 from pyomo_solpath.solvers.checking.requirements import Objective, Requirements
 from pyomo_solpath.solvers.checking.ties import Ties
 from pyomo_solpath.solvers.outcome import Checks, Outcome, Scratch, Task
@@ -272,15 +273,12 @@ class Training:
         entries = problem.column_of.of(problem.objective_entries)
         means = np.zeros(self.n_columns)
         means[entries] = self.means(entries) if len(entries) else 0.0
+        samples = self.table.take(self.usable[:count], columns)
         return Checks(
             Requirements(problem, self.variables, self.required),
-            Ties(
-                self.evaluators,
-                self.stack,
-                self.table.take(self.usable[:count], columns),
-                self._all_recur,
-            ),
+            Ties(self.evaluators, self.stack, samples, self._all_recur),
             Objective(problem, self.inputs, means),
+            Cancellation(self.stack, samples),
         )
 
     def risks(self) -> list[float]:

@@ -26,7 +26,7 @@ class Checked:
         self.backend, self.name = backend, backend.name
         self.problem_class, self.is_quick = backend.problem_class, backend.is_quick
         assert task.checks is not None
-        self._requirements, self._ties, self._objective = task.checks
+        self._requirements, self._ties, self._objective, self._cancellation = task.checks
         self._last: tuple[Outcome, Outcome] | None = None
 
     def solve(self, s: tuple[float, ...]) -> Outcome:
@@ -91,7 +91,7 @@ class Checked:
         if raw.values is None:
             return raw, False
         x = repaired(raw.values, units, self.backend.noise, self._requirements, self._ties)
-        if fault := self._requirements.fault(x):
+        if fault := self._requirements.fault(x) or self._cancellation.fault(x):
             message = (
                 f"{self.name} returned a point that {fault}. Rescale that part of the model, or "
                 "tighten its big-M."
