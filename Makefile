@@ -24,7 +24,7 @@ test-oldest: .venv-oldest/ready
 	$(PYTHON) -m venv --clear .venv-oldest
 	sed -n 's/^ *\([a-z]*\)>=\([0-9.]*\).*/\1==\2/p' setup.cfg > .venv-oldest/bounds.txt
 	echo "pyarrow<21" >> .venv-oldest/bounds.txt  # later ones fail to import beside NumPy 1
-	.venv-oldest/bin/python -m pip install -q -c .venv-oldest/bounds.txt -e ".[dev]"
+	.venv-oldest/bin/python -m pip install -q --no-compile -c .venv-oldest/bounds.txt -e ".[dev]"
 	touch $@
 
 docs: .venv-dev/ready
@@ -51,8 +51,9 @@ benchmarks: .venv-benchmarks/ready
 	.venv-benchmarks/bin/python examples/benchmarks/everyday.py
 	.venv-benchmarks/bin/python examples/benchmarks/two_stages.py
 
+# Most installed modules are never imported, so compiling them all would waste time.
 .PRECIOUS: .venv-%/ready
 .venv-%/ready: setup.cfg
 	$(PYTHON) -m venv .venv-$*
-	.venv-$*/bin/python -m pip install -q -e ".[$*]"
+	.venv-$*/bin/python -m pip install -q --no-compile -e ".[$*]"
 	touch $@

@@ -99,6 +99,7 @@ def test_a_bounded_cvar_stays_within_its_range():
 @pytest.mark.parametrize("noise", [7e-15, 1e-13, 1e-11])
 @pytest.mark.parametrize("has_share", [True, False])
 @pytest.mark.parametrize("method", ["auto", "cvar"])
+@pytest.mark.long
 def test_round_off_in_a_coefficient_costs_nothing(noise, has_share, method):
     def cost(noise):
         m, keys = pyo.ConcreteModel(), range(2)

@@ -56,6 +56,7 @@ def test_independent_rows_are_taken_as_they_were():
 
 @pytest.mark.parametrize("validator", ["auto", "gaussian", "supremum", "bootstrap"])
 @pytest.mark.parametrize("kind", ["chance", "shortfall", "joint", "many"])
+@pytest.mark.long
 def test_every_margin_widens_on_a_series(kind, validator):
     data = ar(np.random.default_rng(1), 4000, 0.9, 4)
     m = (

@@ -45,6 +45,7 @@ def test_weighted_scenarios_get_the_optimum_of_the_extensive_form(kind, seed, un
 
 
 @pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.long
 def test_the_test_counts_the_rows_that_one_program_for_each_cannot_serve(kind):
     rows, stages = np.random.default_rng(0).normal(size=(200, 3)), RandomStages(kind, 3)
     m = stages.model(rows, probability=0.8)

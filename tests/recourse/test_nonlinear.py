@@ -29,6 +29,7 @@ def tank(limit_as_bound=False, flows=FLOWS, probability=0.9):
 
 
 @pytest.mark.parametrize("as_bound, method", [(False, "auto"), (True, "auto"), (False, "cvar")])
+@pytest.mark.long
 def test_a_state_follows_the_data(as_bound, method):
     m = tank(as_bound)
     result = solpath.solve(m, method)

@@ -36,6 +36,7 @@ def test_an_ordinary_solver_gives_the_same_solution(case):
 
 
 @every_family
+@pytest.mark.long
 def test_the_general_route_gives_the_same_path(case):
     m = transformed(case.model(), case.method, **case.options)
     path = solpath.trace(m, case.mesh)

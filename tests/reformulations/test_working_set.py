@@ -44,6 +44,7 @@ def both_routes(build, method, mesh, **options):
 
 @pytest.mark.parametrize("seed", range(4))
 @pytest.mark.parametrize("method", MESHES)
+@pytest.mark.long
 def test_the_objectives_are_those_of_the_whole_model(method, seed):
     within = pyo.Integers if seed == 3 else pyo.Reals
     count = 70 if seed == 3 else 120

@@ -9,6 +9,7 @@ import pyomo_solpath as solpath
 
 
 @pytest.mark.parametrize("order", ["ascending", pytest.param("outside in", marks=pytest.mark.long)])
+@pytest.mark.long
 def test_the_split_is_random_whatever_the_order_of_the_rows(order):
     """One fixed permutation would hold out the same ranks in every data set."""
     wrong, counts = 0, np.zeros(340)

@@ -55,6 +55,7 @@ def random_model(seed):
 
 
 @pytest.mark.parametrize("seed", range(12))
+@pytest.mark.long
 def test_the_path_is_that_of_the_whole_model(seed, answers, monkeypatch):
     m, mesh = random_model(seed)
     by_cuts = solpath.trace(m, mesh)
