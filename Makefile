@@ -51,7 +51,8 @@ benchmarks: .venv-benchmarks/ready
 	.venv-benchmarks/bin/python examples/benchmarks/everyday.py
 	.venv-benchmarks/bin/python examples/benchmarks/two_stages.py
 
-# Most installed modules are never imported, so compiling them all would waste time.
+# Most installed modules are never imported, so Python compiles each on first use and keeps it.
+unexport PYTHONDONTWRITEBYTECODE
 .PRECIOUS: .venv-%/ready
 .venv-%/ready: setup.cfg
 	$(PYTHON) -m venv .venv-$*
